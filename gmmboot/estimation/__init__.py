@@ -1,0 +1,1 @@
+"""GMM steps, GEL, penalties, weight and covariance matrices, and the batched solver."""

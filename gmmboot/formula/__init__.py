@@ -1,0 +1,1 @@
+"""Text and a DataFrame to equations with names; the only place that knows patsy."""

@@ -1,0 +1,1 @@
+"""Hypotheses, statistics, p-values and intervals."""

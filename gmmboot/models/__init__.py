@@ -1,0 +1,1 @@
+"""The public models and results, and the adapters for statsmodels fits."""

@@ -1,0 +1,1 @@
+"""Moment systems on plain arrays, and their recentring."""

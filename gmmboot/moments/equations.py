@@ -1,0 +1,70 @@
+"""Plain descriptions of equations: a residual, and the instruments it is orthogonal to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gmmboot.arrays import Array, IntArray
+
+
+@dataclass(frozen=True)
+class Index:
+    """The linear index ``columns @ params[positions]``; a lone parameter has no columns."""
+
+    columns: Array | None
+    positions: IntArray
+
+
+class Expansion(NamedTuple):
+    """A residual and its derivatives in its indices, each broadcastable to (draws, rows).
+
+    `second` is keyed by (j, k) with j <= k, and leaves out derivatives that are zero.
+    """
+
+    value: Array
+    first: Sequence[Array]
+    second: dict[tuple[int, int], Array]
+
+
+@dataclass(frozen=True)
+class LinearResidual:
+    """The residual ``outcome - regressors @ params[positions]``."""
+
+    outcome: Array
+    regressors: Array
+    positions: IntArray
+
+
+@dataclass(frozen=True)
+class IndexResidual:
+    """A residual that is a smooth function of a few linear indices.
+
+    ``expand(values, order)`` takes one array per index, (draws, rows) or (draws, 1), and returns
+    the derivatives up to `order` (0, 1 or 2). It must pickle, and be safe to call from threads.
+    """
+
+    indices: tuple[Index, ...]
+    expand: Callable[[Sequence[Array], int], Expansion]
+
+
+@dataclass(frozen=True)
+class FunctionResidual:
+    """A residual known only as ``function(params)``, one vector of parameters at a time."""
+
+    function: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One residual with its instruments, rows by columns, on the estimation sample.
+
+    `name` is the equation's label in a system, and empty for a single equation.
+    """
+
+    residual: LinearResidual | IndexResidual | FunctionResidual
+    instruments: Array
+    instrument_names: tuple[str, ...]
+    outcome_name: str
+    name: str = ""

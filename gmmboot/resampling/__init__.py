@@ -1,0 +1,1 @@
+"""Units and draws, the bootstrap methods, and the chunked runner."""
