@@ -1,0 +1,267 @@
+"""Formulas and a frame to a design: equations on one common sample, with their names."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmmboot.arrays import Array, BoolArray, IntArray
+from gmmboot.errors import GMMBootError, check_choice, check_keys
+from gmmboot.formula import frames
+from gmmboot.formula.arithmetic import ArithmeticEquation
+from gmmboot.formula.environment import Namespace
+from gmmboot.formula.expressions import Gaps, Table
+from gmmboot.formula.factors import Factor, Sample, Variables
+from gmmboot.formula.linear import LinearEquation
+from gmmboot.formula.parameters import Parameters, merge_braces
+from gmmboot.formula.syntax import (
+    ArithmeticFormula,
+    LinearFormula,
+    Term,
+    parse_equation,
+    parse_terms,
+)
+from gmmboot.moments.equations import Equation
+
+Formulas = str | Sequence[str] | Mapping[str, str]
+_Plan = LinearEquation | ArithmeticEquation
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What formulas make of a frame.
+
+    Attributes
+    ----------
+    equations : tuple of Equation
+        On the rows kept, and not multiplied by the weights.
+    param_names, start
+        The parameters' names and start values.
+    weights : ndarray or None
+        For the rows kept.
+    frame : DataFrame
+        A private copy of the whole original frame.
+    rows : ndarray
+        The positions in `frame` of the rows kept.
+    dropped : dict
+        For each column or term with missing values, the number of rows it is missing in.
+    notes : tuple of str
+        Sentences for the summary.
+    outcomes : tuple
+        Each equation's left side, or None where there is none free of parameters.
+    environment : dict
+        The caller's variables that the formulas use.
+    """
+
+    equations: tuple[Equation, ...]
+    param_names: tuple[str, ...]
+    start: Array
+    weights: Array | None
+    frame: pd.DataFrame
+    rows: IntArray
+    dropped: dict[str, int]
+    notes: tuple[str, ...]
+    outcomes: tuple[Array | None, ...]
+    environment: dict[str, Any]
+    _plans: tuple[_Plan, ...] = field(repr=False)
+    _variables: Variables = field(repr=False)
+    _factors: dict[str, Factor] = field(repr=False)
+
+    def predict(self, params: Array, data: Any) -> pd.DataFrame:
+        """Evaluate each equation's right side, or its residual if it has no ``~``.
+
+        Parameters
+        ----------
+        params : ndarray
+            In the order of `param_names`.
+        data : DataFrame
+            It needs neither outcomes nor instruments. Categories, splines and centring are
+            those of the fit; lags are taken within `data`.
+
+        Returns
+        -------
+        DataFrame
+            A column for each equation, on the index of `data`, with NaN in incomplete rows.
+        """
+        params = frames.as_numbers(params, "params")
+        if params.shape != self.start.shape:
+            raise GMMBootError(
+                f"params has shape {params.shape}, but the model has {len(self.start)} "
+                "parameters. Give one value for each."
+            )
+        table = Table(frames.as_frame(data), fitting=False)
+        columns = {}
+        for plan in self._plans:
+            keep = ~table.union(self._variables.gaps(table, plan.prediction_codes))
+            values = np.full(len(keep), np.nan)
+            if keep.any():
+                sample = Sample(self._variables, table, keep, self._factors)
+                values[keep] = plan.predict(params, sample)
+            columns[plan.name or plan.outcome_name] = values
+        return pd.DataFrame(columns, index=table.frame.index)
+
+
+def build_design(
+    formula: Formulas,
+    data: Any,
+    *,
+    instruments: Formulas | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    environment: Mapping[str, Any],
+    exclude: BoolArray | None = None,
+) -> Design:
+    """Evaluate formulas on the rows that are complete for all of them.
+
+    Parameters
+    ----------
+    formula : str, list or dict
+        One equation, or a system. A list's equations are named after their outcomes if those
+        are distinct plain names, and otherwise ``eq1``, ``eq2`` and so on.
+    data : DataFrame
+        Or anything else that `as_frame` reads.
+    instruments : str, list or dict, optional
+        Patsy terms, for all equations or for each.
+    weights : str or array_like, optional
+        A column's name, or a weight for each row of `data`. Zero and missing weights drop a row.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows.
+    environment : Mapping
+        The variables that formulas can use besides columns.
+    exclude : ndarray of bool, optional
+        Further rows of `data` to drop.
+
+    Returns
+    -------
+    Design
+    """
+    missing = check_choice("missing", missing, ("drop", "raise"))
+    table, namespace = Table(frames.as_frame(data), fitting=True), Namespace(environment)
+    try:
+        plans = _plan_equations(formula, instruments)
+        variables = Variables((code for plan in plans for code in plan.codes), table, namespace)
+    except RecursionError:
+        raise GMMBootError(
+            "The formula is too long or too deeply nested to parse. Put long sums in a linear "
+            "index, or give many columns as one two-dimensional array."
+        ) from None
+
+    gaps, notes = variables.gaps(table), []
+    keep = table.all_rows.copy() if exclude is None else ~np.asarray(exclude, dtype=bool)
+    if weights is not None:
+        name, weights = frames.read_weights(weights, table.frame)
+        if np.isnan(weights).any():
+            gaps[name] = np.isnan(weights)
+        if (weights == 0).any():
+            notes.append(f"Rows dropped for a weight of zero: {(weights == 0).sum():,}.")
+        keep &= weights != 0
+    keep &= ~table.union(gaps)
+    _check_sample(keep, gaps, missing, table.frame.index)
+
+    sample, parameters = Sample(variables, table, keep), Parameters()
+    built = [plan.build(sample, parameters) for plan in plans]
+    return Design(
+        equations=tuple(equation for equation, _ in built),
+        param_names=tuple(parameters.start),
+        start=np.array(list(parameters.start.values())),
+        weights=None if weights is None else weights[keep],
+        frame=table.frame,
+        rows=np.flatnonzero(keep),
+        dropped={name: int(mask.sum()) for name, mask in gaps.items()},
+        notes=tuple(dict.fromkeys(notes + sample.notes)),
+        outcomes=tuple(outcome for _, outcome in built),
+        environment=namespace.used,
+        _plans=tuple(plans),
+        _variables=variables,
+        _factors={code: replace(f, values=np.empty(0)) for code, f in sample.factors.items()},
+    )
+
+
+def _check_sample(keep: BoolArray, gaps: Gaps, missing: str, index: pd.Index) -> None:
+    if keep.any() and not (gaps and missing == "raise"):
+        return
+    worst = sorted(gaps, key=lambda name: -gaps[name].sum())[:8]
+    causes = "; ".join(f"{n!r} is missing in {frames.describe_rows(gaps[n], index)}" for n in worst)
+    if keep.any():
+        raise GMMBootError(
+            f"missing='raise', and {causes}. Fill those rows, or pass missing='drop'."
+        )
+    raise GMMBootError(
+        f"None of the {len(keep):,} rows of the data can be used{': ' if causes else ''}{causes}. "
+        "A row needs every variable, and its group label and a positive weight if there are any."
+    )
+
+
+def _text(value: Any, what: str, example: str) -> str:
+    if not isinstance(value, str):
+        raise GMMBootError(
+            f"{what} must be text such as {example!r}, not of type {type(value).__name__}."
+        )
+    return value
+
+
+def _parse_system(formula: Any) -> dict[str, LinearFormula | ArithmeticFormula]:
+    def parse(text: Any) -> LinearFormula | ArithmeticFormula:
+        return parse_equation(_text(text, "A formula", "y ~ x + [d ~ z]"))
+
+    if not isinstance(formula, Mapping | list | tuple):
+        return {"": parse(formula)}
+    if not formula:
+        raise GMMBootError("The system has no equations. Give at least one formula.")
+    if isinstance(formula, Mapping):
+        if "" in formula:
+            raise GMMBootError("An equation's name is empty. Give each a name, such as 'demand'.")
+        return {_text(k, "An equation's name", "demand"): parse(v) for k, v in formula.items()}
+    parsed = [parse(text) for text in formula]
+    names = [
+        item.outcome if isinstance(item, LinearFormula) else item.restore(item.left or "")
+        for item in parsed
+    ]
+    if len(set(names)) < len(names) or not all(name.isidentifier() for name in names):
+        names = [f"eq{number}" for number in range(1, len(parsed) + 1)]
+    return dict(zip(names, parsed, strict=True))
+
+
+def _parse_instruments(instruments: Any, names: list[str]) -> dict[str, tuple[Term, ...]]:
+    if isinstance(instruments, Mapping | list | tuple) and names == [""]:
+        raise GMMBootError(
+            f"instruments is a {type(instruments).__name__}, which is for a system of equations. "
+            "For one equation, join the instruments in one string, such as 'x + z1 + z2'."
+        )
+    if isinstance(instruments, Mapping):
+        check_keys("equation", instruments, names)
+    elif isinstance(instruments, list | tuple):
+        if len(instruments) != len(names):
+            raise GMMBootError(
+                f"There are {len(names)} equations but {len(instruments)} lists of instruments. "
+                "Give one string for each equation, or a single string for all."
+            )
+        instruments = dict(zip(names, instruments, strict=True))
+    else:
+        instruments = dict.fromkeys(names, instruments)
+    # R writes a list of instruments with a leading ~.
+    return {
+        name: parse_terms(_text(text, "instruments", "x + z1 + z2").strip().removeprefix("~"))
+        for name, text in instruments.items()
+        if text is not None
+    }
+
+
+def _plan_equations(formula: Any, instruments: Any) -> list[_Plan]:
+    system = _parse_system(formula)
+    terms = _parse_instruments(instruments, list(system))
+    mentions = [item.braces for item in system.values() if isinstance(item, ArithmeticFormula)]
+    definitions = merge_braces(item for braces in mentions for item in braces)
+    uses = Counter(name for braces in mentions for name in {item.name for item in braces})
+    shared = {name for name, count in uses.items() if count > 1}
+    return [
+        LinearEquation(name, item, terms.get(name))
+        if isinstance(item, LinearFormula)
+        else ArithmeticEquation(name, item, terms.get(name), definitions, shared)
+        for name, item in system.items()
+    ]
