@@ -13,6 +13,7 @@ from gmmboot.formula.collinearity import check_possibly_wide
 from gmmboot.formula.expressions import SHIFTS
 from gmmboot.formula.factors import Sample
 from gmmboot.formula.linear import checked_matrix
+from gmmboot.formula.linearity import LinearForm, linear_form
 from gmmboot.formula.parameters import Parameters
 from gmmboot.formula.syntax import (
     PLACEHOLDER,
@@ -56,6 +57,11 @@ class ArithmeticEquation:
             self._residual = ast.BinOp(left, ast.Sub(), self._right)
             self._outcome = self._data.get(left.id) if isinstance(left, ast.Name) else None
             self.outcome_name = formula.restore(formula.left)
+        if self._braces.keys() - symbolic.names_in(self._residual):
+            raise GMMBootError(
+                f"In {formula.restore(formula.right)!r}, braces stand where a number cannot. "
+                "Combine parameters with arithmetic, as in {a} * exp({b} * x)."
+            )
         index_terms = [term for item in self._braces.values() for term in item.terms or ()]
         self.instruments = unique_terms([(), *index_terms]) if instruments is None else instruments
         self.prediction_codes = self._codes_in(self._right)
@@ -82,6 +88,10 @@ class ArithmeticEquation:
         if isinstance(node, ast.Name):
             return ast.Name(f"p_{self.formula.restore(node.id)[1:-1]}", ast.Load())
         shown = self.formula.restore(ast.unparse(node))
+        if isinstance(node, ast.Call) and _has_parameters(node.func):
+            raise GMMBootError(
+                f"In {shown!r}, a parameter is called like a function. Write * for a product."
+            )
         if isinstance(node, ast.Call) and ast.unparse(node.func) in SHIFTS:
             raise GMMBootError(
                 f"In {shown!r}, {ast.unparse(node.func)} is applied to a parameter, but it moves "
@@ -101,7 +111,7 @@ class ArithmeticEquation:
         """Return the equation on the sample, and its left side if that is free of parameters."""
         indices = {key: self._index(key, sample, parameters) for key in self._braces}
         data = {key: sample.numbers(code) for key, code in self._data.items()}
-        form = symbolic.linear_form(self._residual, data)
+        form = linear_form(self._residual, data)
         residual: LinearResidual | IndexResidual
         if form is None:
             wide = [key for key, index in indices.items() if index.columns is not None]
@@ -126,7 +136,7 @@ class ArithmeticEquation:
         return Index(columns, self._positions[key])
 
     def _linear_residual(
-        self, form: symbolic.LinearForm, indices: dict[str, Index], sample: Sample, names: list[str]
+        self, form: LinearForm, indices: dict[str, Index], sample: Sample, names: list[str]
     ) -> LinearResidual:
         ones = np.ones((sample.n_rows, 1))
         with np.errstate(all="ignore"):

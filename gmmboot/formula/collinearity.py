@@ -42,12 +42,12 @@ def check_columns(matrix: Array, names: Sequence[str], role: str) -> None:
         )
     if n_columns == 0 or _clearly_independent(matrix):
         return
-    triangle = np.linalg.qr(_unit_columns(matrix, names, role), mode="r")
+    triangle = np.asarray(np.linalg.qr(_unit_columns(matrix, names, role), mode="r"))
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _TOLERANCE)
     if dependent.size:
         last = dependent[0]
         shares = np.abs(linalg.solve_triangular(triangle[:last, :last], triangle[:last, last]))
-        partners = [names[j] for j in np.flatnonzero(shares > 1e-7 * shares.max())]
+        partners = [names[int(j)] for j in np.flatnonzero(shares > 1e-7 * shares.max())]
         raise _collinear(names[last], partners, role)
 
 
@@ -84,7 +84,7 @@ def _unit_columns(matrix: Array, names: Sequence[str], role: str) -> Array:
         if faulty.any():
             raise GMMBootError(
                 f"These {role} are {fault} in the rows used, so they cannot identify anything: "
-                f"{listing(names[j] for j in np.flatnonzero(faulty))}. Mend or remove them."
+                f"{listing(names[int(j)] for j in np.flatnonzero(faulty))}. Mend or remove them."
             )
     unit = matrix / largest
     unit /= np.sqrt(np.einsum("ij,ij->j", unit, unit))

@@ -15,7 +15,6 @@ from gmmboot.errors import GMMBootError, check_choice, check_keys
 from gmmboot.formula import frames
 from gmmboot.formula.arithmetic import ArithmeticEquation
 from gmmboot.formula.environment import Namespace
-from gmmboot.formula.expressions import Gaps, Table
 from gmmboot.formula.factors import Factor, Sample, Variables
 from gmmboot.formula.linear import LinearEquation
 from gmmboot.formula.parameters import Parameters, merge_braces
@@ -26,6 +25,7 @@ from gmmboot.formula.syntax import (
     parse_equation,
     parse_terms,
 )
+from gmmboot.formula.table import Gaps, Table
 from gmmboot.moments.equations import Equation
 
 Formulas = str | Sequence[str] | Mapping[str, str]
@@ -143,14 +143,25 @@ def build_design(
     missing = check_choice("missing", missing, ("drop", "raise"))
     table, namespace = Table(frames.as_frame(data), fitting=True), Namespace(environment)
     try:
-        plans = _plan_equations(formula, instruments)
-        variables = Variables((code for plan in plans for code in plan.codes), table, namespace)
+        return _build(
+            _plan_equations(formula, instruments), table, namespace, weights, missing, exclude
+        )
     except RecursionError:
         raise GMMBootError(
-            "The formula is too long or too deeply nested to parse. Put long sums in a linear "
-            "index, or give many columns as one two-dimensional array."
+            "The formula is too long or too deeply nested to parse. Write a long list of terms "
+            "as a plain sum of column names, or give them as one two-dimensional array."
         ) from None
 
+
+def _build(
+    plans: list[_Plan],
+    table: Table,
+    namespace: Namespace,
+    weights: Any,
+    missing: str,
+    exclude: BoolArray | None,
+) -> Design:
+    variables = Variables((code for plan in plans for code in plan.codes), table, namespace)
     gaps, notes = variables.gaps(table), []
     keep = table.all_rows.copy() if exclude is None else ~np.asarray(exclude, dtype=bool)
     if weights is not None:

@@ -9,21 +9,20 @@ from __future__ import annotations
 
 import ast
 import copy
-import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gmmboot.arrays import BoolArray, IntArray
+from gmmboot.arrays import BoolArray
 from gmmboot.errors import GMMBootError, listing, suggest
 from gmmboot.formula import frames
+from gmmboot.formula.calls import Choice, Shift, Stateful
 from gmmboot.formula.environment import UNDEFINED, Namespace
-from gmmboot.formula.transforms import Categories, source_rows, take_rows
-
-Gaps = dict[str, BoolArray]
+from gmmboot.formula.table import CallersArray, Column, Gaps, Part, Table, merge_gaps, missing_in
+from gmmboot.formula.transforms import Categories
 
 SHIFTS = ("lag", "lead", "diff")
 
@@ -33,56 +32,6 @@ _AWARE_OF_MISSING = {
     *("fillna", "ffill", "bfill", "interpolate", "combine_first", "to_numeric", "mask"),
     *("shift", "diff", "pct_change", "rolling", "expanding", "map", "cut"),
 }
-
-
-class Table:
-    """A frame whose columns are each converted once; `fitting` is False for new data."""
-
-    def __init__(self, frame: pd.DataFrame, *, fitting: bool) -> None:
-        self.frame = frame
-        self.fitting = fitting
-        self.all_rows = np.ones(len(frame), dtype=bool)
-        self._columns: dict[Hashable, pd.Series] = {}
-        # Python normalises identifiers, so that a micro sign arrives as a Greek mu.
-        self.names = {
-            unicodedata.normalize("NFKC", name): name
-            for name in frames.column_names(frame)
-            if isinstance(name, str)
-        }
-
-    def column(self, name: Hashable) -> pd.Series:
-        if name not in self._columns:
-            self._columns[name] = frames.plain_column(frames.read_column(self.frame, name))
-        return self._columns[name]
-
-    def has_rows(self, value: Any) -> bool:
-        """Say whether `value` has one entry for each row."""
-        return tuple(getattr(value, "shape", ()))[:1] == (len(self.frame),)
-
-    def union(self, gaps: Gaps) -> BoolArray:
-        return np.logical_or.reduce([~self.all_rows, *gaps.values()])
-
-
-class Part(Protocol):
-    """A piece of an expression that depends on the rows."""
-
-    def gaps(self, table: Table) -> Gaps:
-        """Return the rows that lack a value, by the name of the cause."""
-
-    def value(self, table: Table, rows: BoolArray) -> Any:
-        """Return a value for the whole frame that is right at least in `rows`."""
-
-
-def _missing_in(name: str, value: Any) -> Gaps:
-    value = value.values if isinstance(value, Categories) else value
-    missing = np.asarray(pd.isna(getattr(value, "array", value)))
-    if missing.ndim > 1:
-        missing = missing.reshape(len(missing), -1).any(axis=1)
-    return {name: missing} if missing.any() else {}
-
-
-def _merge(parts: Iterable[Part], table: Table) -> Gaps:
-    return {name: mask for part in parts for name, mask in part.gaps(table).items()}
 
 
 class Expression:
@@ -98,17 +47,24 @@ class Expression:
         self._code = ast.unparse(bound)
         nodes = list(ast.walk(bound))
         words = {item.attr for item in nodes if isinstance(item, ast.Attribute)} | binder.words
-        self._aware_of_missing = bool(words & _AWARE_OF_MISSING)
+        self._aware_of_missing = binder.reads_frame or bool(words & _AWARE_OF_MISSING)
         self._may_overflow = "power" in words or any(
             isinstance(item, ast.Pow | ast.Mult) for item in nodes
         )
 
     def gaps(self, table: Table) -> Gaps:
         if not self._aware_of_missing:
-            return _merge(self._parts.values(), table)
+            try:
+                return merge_gaps(self._parts.values(), table)
+            except GMMBootError:
+                raise
+            except (TypeError, ValueError) as error:
+                raise self._failure(error, table) from error
         value = self.value(table, table.all_rows)
         value = value.values if isinstance(value, Categories) else value
-        return _missing_in(self.label, value) if table.has_rows(value) else {}
+        if isinstance(value, float) and np.isnan(value):  # as in np.where(x > 0, x, np.nan)
+            return {self.label: table.all_rows}
+        return missing_in(self.label, value) if table.has_rows(value) else {}
 
     def value(self, table: Table, rows: BoolArray) -> Any:
         try:
@@ -133,11 +89,8 @@ class Expression:
             return value.fillna(False).astype(bool)  # those rows are gaps, and are never used
         return value.copy()  # the code may write to its arguments
 
-    def text_columns(self, table: Table) -> list[Hashable]:
-        return [name for name in self.columns if table.column(name).dtype == object]
-
     def _failure(self, error: Exception, table: Table) -> GMMBootError:
-        text = self.text_columns(table)
+        text = [name for name in self.columns if table.column(name).dtype == object]
         remedy = (
             f"There is text, not numbers, in {listing(text)}; pd.to_numeric converts it."
             if text
@@ -146,122 +99,6 @@ class Expression:
         return GMMBootError(
             f"{self.label!r} could not be evaluated ({type(error).__name__}: {error}). {remedy}"
         )
-
-
-class _Column:
-    def __init__(self, name: Hashable) -> None:
-        self.name = name
-
-    def gaps(self, table: Table) -> Gaps:
-        return _missing_in(str(self.name), table.column(self.name))
-
-    def value(self, table: Table, rows: BoolArray) -> Any:
-        return table.column(self.name)
-
-
-class _CallersArray:
-    def __init__(self, name: str, values: Any, table: Table) -> None:
-        self.name = name
-        self.values = frames.align(values, table.frame.index)
-
-    def gaps(self, table: Table) -> Gaps:
-        return _missing_in(self.name, self.value(table, table.all_rows))
-
-    def value(self, table: Table, rows: BoolArray) -> Any:
-        if not table.fitting:
-            if self.name in table.names or not table.has_rows(self.values):
-                return table.column(self.name)
-        if np.ndim(self.values) > 1:
-            return self.values
-        column = pd.Series(getattr(self.values, "array", self.values), index=table.frame.index)
-        return frames.plain_column(column)
-
-
-class _Shift:
-    """A call of lag, lead or diff."""
-
-    def __init__(self, kind: str, label: str, arguments: dict[str, Expression]) -> None:
-        self.kind, self.label, self.arguments = kind, label, arguments
-
-    def _sources(self, table: Table) -> IntArray:
-        given = {
-            name: argument.value(table, table.all_rows)
-            for name, argument in self.arguments.items()
-            if name != "x"
-        }
-        steps, by = given.get("k", 1), given.get("by")
-        if isinstance(steps, bool) or not isinstance(steps, int | np.integer):
-            raise GMMBootError(
-                f"In {self.label!r}, k must be a whole number of rows, not of type "
-                f"{type(steps).__name__}. Groups go by keyword: {self.kind}(x, 1, by=unit)."
-            )
-        groups, n_rows = None, len(table.frame)
-        if by is not None:
-            by = by.values if isinstance(by, Categories) else by
-            codes = np.array([code for _, code in frames.read_labels(by, table.frame, n_rows)])
-            joint = (
-                codes[0] if len(codes) == 1 else np.unique(codes, axis=1, return_inverse=True)[1]
-            )
-            groups = np.where((codes < 0).any(axis=0), -1, joint.ravel())
-        frames.check_time_order(table.frame.index, self.label, groups)
-        if groups is None:
-            groups = np.zeros(n_rows, dtype=np.intp)
-        return source_rows(groups, -int(steps) if self.kind == "lead" else int(steps))
-
-    def gaps(self, table: Table) -> Gaps:
-        sources, missing = self._sources(table), table.union(self.arguments["x"].gaps(table))
-        shifted = (sources < 0) | missing[sources]
-        return {self.label: shifted | missing if self.kind == "diff" else shifted}
-
-    def value(self, table: Table, rows: BoolArray) -> Any:
-        values, index = self.arguments["x"].value(table, table.all_rows), table.frame.index
-        if not table.has_rows(values.values if isinstance(values, Categories) else values):
-            raise GMMBootError(
-                f"The first argument of {self.label!r} must have one value for each row. "
-                f"Name a column without quotes, as in {self.kind}(x)."
-            )
-        if self.kind != "diff":
-            return take_rows(values, self._sources(table), index)
-        numbers = frames.as_numbers(values, self.arguments["x"].label)
-        return numbers - take_rows(numbers, self._sources(table), index)
-
-
-class _Stateful:
-    """A call of a transform that learns from the sample, such as center or bs."""
-
-    def __init__(self, kind: type, arguments: list[Expression], named: dict[str, Expression]):
-        self.kind, self.arguments, self.named = kind, arguments, named
-        self.learnt: Any = None
-
-    def gaps(self, table: Table) -> Gaps:
-        return _merge([*self.arguments, *self.named.values()], table)
-
-    def value(self, table: Table, rows: BoolArray) -> Any:
-        given: dict[Any, Expression] = {**dict(enumerate(self.arguments)), **self.named}  # type: ignore[dict-item]
-        values = {key: argument.value(table, rows) for key, argument in given.items()}
-        by_row = [
-            key
-            for key, value in values.items()
-            if table.has_rows(value) and (given[key].columns or key == 0)
-        ]
-        usable = rows & ~table.union(self.gaps(table))
-        for key in by_row:
-            values[key] = frames.as_numbers(values[key], given[key].label)
-            usable &= np.isfinite(values[key]).reshape(len(usable), -1).all(axis=1)
-        if self.learnt is not None and not usable.any():
-            result = np.empty((0, *self.shape))
-        else:
-            values.update({key: values[key][usable] for key in by_row})
-            arguments = [values.pop(position) for position in range(len(self.arguments))]
-            if table.fitting:
-                self.learnt = self.kind()
-                self.learnt.memorize_chunk(*arguments, **values)
-                self.learnt.memorize_finish()
-            result = np.asarray(self.learnt.transform(*arguments, **values), dtype=float)
-            self.shape: tuple[int, ...] = result.shape[1:]
-        whole = np.full((len(usable), *self.shape), np.nan)
-        whole[usable] = result
-        return pd.Series(whole, index=table.frame.index) if whole.ndim == 1 else whole
 
 
 class _Binder(ast.NodeTransformer):
@@ -273,6 +110,7 @@ class _Binder(ast.NodeTransformer):
         self.constants: dict[str, Any] = {}
         self.columns: list[Hashable] = []
         self.words: set[str] = set()
+        self.reads_frame = False
         self.local_names = {
             node.arg if isinstance(node, ast.arg) else node.id
             for node in ast.walk(root)
@@ -288,7 +126,7 @@ class _Binder(ast.NodeTransformer):
     def _column(self, name: Hashable) -> ast.Name:
         self.table.column(name)
         self.columns.append(name)
-        return self._bind(self.parts, _Column(name))
+        return self._bind(self.parts, Column(name))
 
     def _argument(self, node: ast.expr) -> Expression:
         argument = Expression(node, ast.unparse(node), self.table, self.namespace)
@@ -304,17 +142,21 @@ class _Binder(ast.NodeTransformer):
 
     def _variable(self, name: str, *, alone: bool) -> ast.Name:
         value = self.namespace.variable(name)
+        if isinstance(value, list) and len(value) == len(self.table.frame) and alone:
+            value = pd.Series(value, index=self.table.frame.index)
         if value is UNDEFINED or (alone and (callable(value) or isinstance(value, ModuleType))):
             raise frames.unknown_column(name, self.table.frame)
-        if self.table.has_rows(value) and not isinstance(value, pd.DataFrame):
-            return self._bind(self.parts, _CallersArray(name, value, self.table))
+        if isinstance(value, pd.DataFrame):
+            self.reads_frame = True  # which of its columns matter shows only in the result
+        elif self.table.has_rows(value):
+            return self._bind(self.parts, CallersArray(name, value, self.table))
         self.words.add(name)
         return self._bind(self.constants, value)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        is_module = isinstance(node.value, ast.Name) and node.value.id in ("np", "pd")
-        if is_module and node.value.id in self.table.names and not hasattr(pd.Series, node.attr):  # type: ignore[attr-defined]
-            node.value = self._variable(ast.unparse(node.value), alone=False)
+        owner = node.value.id if isinstance(node.value, ast.Name) else ""
+        if owner in ("np", "pd") and not hasattr(pd.Series, node.attr):  # even beside a column np
+            node.value = self._variable(owner, alone=False)
             return node
         return self.generic_visit(node)
 
@@ -330,17 +172,20 @@ class _Binder(ast.NodeTransformer):
         else:
             function = self.namespace.function(name)
             if function is UNDEFINED:
+                known = self.namespace.function_names()
                 raise GMMBootError(
-                    f"There is no function {name!r}.{suggest(name, self.namespace.function_names())}"
+                    f"There is no function {name!r}.{suggest(name, known)}"
                     " Define or import it where the formula is given, or write * for a product."
                 )
             self.words.add(name)
             node.func = self._bind(self.constants, function)
+        if function is np.where and len(node.args) == 3 and not self.local_names:
+            return self._bind(self.parts, Choice(*map(self._argument, node.args)))
         kind = getattr(function, "__patsy_stateful_transform__", None)
         if kind is not None:
             named = {str(item.arg): self._argument(item.value) for item in node.keywords}
             arguments = [self._argument(item) for item in node.args]
-            return self._bind(self.parts, _Stateful(kind, arguments, named))
+            return self._bind(self.parts, Stateful(kind, arguments, named))
         node.args = [self.visit(item) for item in node.args]
         node.keywords = [self.visit(item) for item in node.keywords]
         return node
@@ -372,4 +217,4 @@ class _Binder(ast.NodeTransformer):
                 f"{ast.unparse(node)!r} does not fit the form {kind}(x, k=1, by=None)."
             )
         arguments = {name: self._argument(item) for name, item in given.items()}
-        return self._bind(self.parts, _Shift(kind, ast.unparse(node), arguments))
+        return self._bind(self.parts, Shift(kind, ast.unparse(node), arguments))

@@ -13,8 +13,9 @@ from gmmboot.arrays import Array, BoolArray
 from gmmboot.errors import GMMBootError, listing
 from gmmboot.formula import frames
 from gmmboot.formula.environment import Namespace
-from gmmboot.formula.expressions import Expression, Gaps, Table
+from gmmboot.formula.expressions import Expression
 from gmmboot.formula.syntax import parse_python
+from gmmboot.formula.table import Gaps, Table, merge_gaps
 from gmmboot.formula.transforms import Categories
 
 
@@ -38,10 +39,8 @@ class Variables:
 
     def gaps(self, table: Table, codes: Iterable[str] | None = None) -> Gaps:
         """Return the rows that lack a value, by the column or term that is the cause."""
-        gaps: Gaps = {}
-        for code in self.expressions if codes is None else codes:
-            gaps.update(self.expressions[code].gaps(table))
-        return {name: mask for name, mask in gaps.items() if mask.any()}
+        wanted = self.expressions if codes is None else dict.fromkeys(codes)
+        return merge_gaps((self.expressions[code] for code in wanted), table)
 
 
 class Sample:
@@ -106,7 +105,7 @@ class Sample:
         if isinstance(value, list | tuple | range):
             value = pd.Series(value)
         if not self.table.has_rows(value) or len(value.shape) > 2:
-            shape = getattr(value, "shape", None)
+            shape = value.shape if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else ()
             found = f"has shape {shape}" if shape else f"is a single {type(value).__name__}"
             raise GMMBootError(
                 f"{code!r} {found}, but must have a value for each of the {len(self.keep)} rows. "
@@ -128,18 +127,18 @@ class Sample:
     def _check_finite(self, code: str, matrix: Array) -> None:
         if not self.table.fitting or np.isfinite(matrix).all():
             return
-        infinite = np.isinf(matrix).any(axis=1)
+        infinite = np.asarray(np.isinf(matrix).any(axis=1))
         if infinite.any():
             raise GMMBootError(
                 f"{code!r} is infinite in {self._rows(infinite)}, as the log of zero or a division "
                 "by zero would be. Change the term, or remove those rows from the data."
             )
-        raise self._undefined(code, np.isnan(matrix).any(axis=1))
+        raise self._undefined(code, np.asarray(np.isnan(matrix).any(axis=1)))
 
     def _undefined(self, code: str, faulty: BoolArray) -> GMMBootError:
         return GMMBootError(
-            f"{code!r} is undefined (NaN or infinite within) in {self._rows(faulty)} where no data "
-            "are missing, as the log of a negative number would be. Change the term, or remove "
+            f"{code!r} is undefined in {self._rows(faulty)} although its data are not missing "
+            "there, as with the log of a number that is not positive. Change the term, or remove "
             "those rows from the data."
         )
 
@@ -150,14 +149,14 @@ class Sample:
             raise GMMBootError(f"{code!r} has several columns, but C takes one. Use C(a):C(b).")
         if self._fitted is not None:
             levels = self._fitted[code].levels
-            if levels is None:
+            if levels is None or values.ndim == 2:
                 return Factor(self._matrix(code, values))
             return Factor(self._codes(code, self._kept(values), levels, "the fit saw"), levels)
-        if marked is None:
-            if values.ndim == 2 or values.dtype.kind in "if":
-                return Factor(self._matrix(code, values))
-            self._check_meant_as_categories(code, values)
+        if marked is None and (values.ndim == 2 or values.dtype.kind in "if"):
+            return Factor(self._matrix(code, values))
         try:
+            if marked is None:
+                self._check_meant_as_categories(code, values)
             return self._categories(code, values, marked or Categories(values))
         except TypeError as error:
             raise GMMBootError(
@@ -174,9 +173,11 @@ class Sample:
                 f"{code!r} holds {content} values, which are neither real numbers nor labels. "
                 f"Convert it to numbers, or write C({code}) for a dummy for each value."
             )
-        for name in self.variables.expressions[code].text_columns(self.table):
-            frames.check_not_numbers_as_text(self.table.column(name).astype(str), str(name))
-        frames.check_not_numbers_as_text(values.astype(str), code)
+        if "*" in code:  # multiplying text repeats it, and the result no longer looks like numbers
+            for name in self.variables.expressions[code].columns:
+                if self.table.column(name).dtype == object:
+                    frames.check_not_numbers_as_text(self.table.column(name), str(name))
+        frames.check_not_numbers_as_text(values, code)
 
     def _categories(self, code: str, values: pd.Series, marked: Categories) -> Factor:
         kept = self._kept(values)
@@ -197,7 +198,7 @@ class Sample:
         levels = tuple(level for level, occurs in zip(known, used, strict=True) if occurs)
         if not used.all():
             unused = listing((known[j] for j in np.flatnonzero(~used)), 5)
-            self.notes.append(f"Levels of {code} that no row used has were left out: {unused}.")
+            self.notes.append(f"Levels of {code} absent from the rows used are left out: {unused}.")
         if len(levels) == 1:
             self.notes.append(f"{code} has only the level {listing(levels)} in the rows used.")
         return Factor((np.cumsum(used) - 1)[codes], levels, marked.contrast)

@@ -55,6 +55,8 @@ def as_frame(data: Any) -> pd.DataFrame:
 def _from_polars(column: Any) -> pd.Series:
     if column.dtype.is_integer() and column.null_count():
         return pd.Series(column.to_list(), dtype="Int64")
+    if str(column.dtype).startswith("Categorical"):  # unlike an Enum's, its order is accidental
+        return pd.Series(column.to_list(), dtype="category")
     try:
         return column.to_pandas()
     except ImportError:  # polars converts through pyarrow, which is optional
@@ -74,7 +76,7 @@ def plain_column(column: pd.Series) -> pd.Series:
         return pd.Series(column.tolist(), index=column.index) if is_arrow else column
     if isinstance(dtype, np.dtype) and dtype in (np.float64, np.int64, np.bool_):
         return column
-    if dtype.kind in "iu" and not column.hasnans:
+    if dtype.kind in "iu" and not column.hasnans and not (column >= 2.0**63).any():
         return column.astype(np.int64)
     if dtype.kind in "iuf":
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index)

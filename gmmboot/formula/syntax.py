@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import functools
+import itertools
 import math
 import re
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ Term = tuple[str, ...]
 
 _STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _PARAMETER = re.compile(r"\{\s*(?!(?:True|False|None)\b)([^\W\d]\w*)\s*([=:}])")
+_PLAIN_SUM = re.compile(r"([A-Za-z_]\w*|0|1)(\s*\+\s*([A-Za-z_]\w*|0|1)|\s*-\s*1)*", re.ASCII)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _BRACKET = "_bracket_{}_"
 PLACEHOLDER = re.compile(r"_parameter_(\d+)_")
@@ -84,7 +86,7 @@ class _Text:
 
     def split(self, character: str) -> list[str]:
         cuts = [-1, *self.outermost(re.escape(character)), len(self.text)]
-        return [self.text[a + 1 : b].strip() for a, b in zip(cuts, cuts[1:], strict=False)]
+        return [self.text[a + 1 : b].strip() for a, b in itertools.pairwise(cuts)]
 
 
 def _unreadable(text: str, reason: str) -> GMMBootError:
@@ -135,8 +137,12 @@ def parse_terms(text: str) -> tuple[Term, ...]:
             f"{text!r} must be a list of terms such as 'z1 + C(g)', without ~ or braces. "
             "Parameters belong in the equation, as {name}, {name=1} or {name: x1 + x2}."
         )
+    if _PLAIN_SUM.fullmatch(scanned.text):
+        return _plain_terms(scanned.text)
     try:
         description = patsy.ModelDesc.from_formula(scanned.text)
+    except RecursionError:
+        raise
     except Exception as error:  # patsy lets the tokenizer's errors and failed assertions through
         reason = getattr(error, "message", None) or "patsy cannot parse it"
         raise _unreadable(text, reason) from error
@@ -147,6 +153,14 @@ def parse_terms(text: str) -> tuple[Term, ...]:
     if any(_Text(code).outermost(r"\|") for term in terms for code in term if "|" in code):
         raise _vertical_bar(text)
     return tuple(sorted(terms, key=bool))
+
+
+def _plain_terms(text: str) -> tuple[Term, ...]:
+    """Read a sum of names directly: patsy's parser is slow, and overflows at 500 terms."""
+    names = re.findall(r"-\s*1|\w+", text)
+    constants = [name for name in names if name[0] in "-01"]
+    intercept: list[Term] = [()] if constants[-1:] in ([], ["1"]) else []
+    return unique_terms(intercept + [(name,) for name in names if name not in constants])
 
 
 def _check_powers(scanned: _Text) -> None:

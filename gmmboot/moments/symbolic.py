@@ -21,9 +21,6 @@ from gmmboot.arrays import Array
 from gmmboot.errors import GMMBootError, listing, suggest
 from gmmboot.moments.equations import Expansion
 
-# The coefficient of each index, and under None the part that has no parameters.
-LinearForm = dict[str | None, Any]
-
 
 def normal_pdf(x: Array) -> Array:
     return np.exp(-0.5 * np.square(x)) / np.sqrt(2 * np.pi)
@@ -62,7 +59,7 @@ _RUNTIME = _CANONICAL | {
     "power_or_zero": _power_or_zero,
 }
 _MODULES = ("np", "numpy", "math", "scipy", "special", "stats")
-_OPERATORS: dict[type, Callable[..., Any]] = {
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -81,7 +78,7 @@ def _function_name(call: ast.Call) -> str:
     return _ALIASES.get(name, name)
 
 
-def _operands(node: ast.expr) -> list[ast.expr]:
+def operands_of(node: ast.expr) -> list[ast.expr]:
     if isinstance(node, ast.BinOp):
         return [node.left, node.right]
     if isinstance(node, ast.UnaryOp):
@@ -101,12 +98,12 @@ def names_in(node: ast.expr) -> set[str]:
     """Return the variables of a checked tree."""
     if isinstance(node, ast.Name):
         return {node.id}
-    return {name for operand in _operands(node) for name in names_in(operand)}
+    return {name for operand in operands_of(node) for name in names_in(operand)}
 
 
 def check_operation(node: ast.expr, shown: str) -> None:
     """Refuse the outermost operation of `node` unless it can be differentiated."""
-    if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in _OPERATORS:
+    if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in OPERATORS:
         return
     if not isinstance(node, ast.Call):
         raise GMMBootError(
@@ -134,36 +131,12 @@ def evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
         return values[node.id]
     if isinstance(node, ast.Constant):
         return np.float64(node.value)  # type: ignore[arg-type]
-    operands = [evaluate(operand, values) for operand in _operands(node)]
+    operands = [evaluate(operand, values) for operand in operands_of(node)]
     with np.errstate(all="ignore"):
         if isinstance(node, ast.Call):
             return _CANONICAL[_function_name(node)](*operands)
         assert isinstance(node, ast.BinOp | ast.UnaryOp)
-        return _OPERATORS[type(node.op)](*operands)
-
-
-def linear_form(node: ast.expr, data: Mapping[str, Array]) -> LinearForm | None:
-    """Return the coefficients of the names not in `data`, or None if it is not linear in them."""
-    if names_in(node) <= data.keys():
-        return {None: evaluate(node, data)}
-    if isinstance(node, ast.Name):
-        return {None: 0.0, node.id: 1.0}
-    forms = [form for item in _operands(node) if (form := linear_form(item, data)) is not None]
-    if not isinstance(node, ast.BinOp | ast.UnaryOp) or len(forms) < len(_operands(node)):
-        return None
-    apply, first, last = _OPERATORS[type(node.op)], forms[0], forms[-1]
-    with np.errstate(all="ignore"):
-        if isinstance(node.op, ast.Add | ast.Sub | ast.USub | ast.UAdd):
-            return {key: apply(*(form.get(key, 0.0) for form in forms)) for key in first | last}
-        if isinstance(node.op, ast.Mult | ast.Div) and len(last) == 1:
-            return {key: apply(value, last[None]) for key, value in first.items()}
-        if isinstance(node.op, ast.Mult) and len(first) == 1:
-            return {key: first[None] * value for key, value in last.items()}
-    return (
-        first
-        if isinstance(node.op, ast.Pow) and np.all(last[None] == 1) and len(last) == 1
-        else None
-    )
+        return OPERATORS[type(node.op)](*operands)
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +161,7 @@ class Derivatives:
 
 @functools.lru_cache(maxsize=256)
 def _load(source: str) -> Callable[..., Any]:
-    namespace = dict(_RUNTIME)
+    namespace: dict[str, Any] = dict(_RUNTIME)
     exec(source, namespace)  # written by `_source`, from numbers and generated names only
     return namespace["expand"]
 
@@ -220,7 +193,7 @@ def differentiate(
     used = [j for j, item in enumerate(first) if item != 0]
     pairs = {(j, k): first[j].diff(arguments[k]) for j in used for k in used if j <= k}
     second = {pair: item for pair, item in pairs.items() if item != 0}
-    axes = {column: _ROWS for column in columns}
+    axes = dict.fromkeys(columns, _ROWS)
     axes.update({a: _DRAWS | _ROWS * (n in wide) for a, n in zip(arguments, names, strict=True)})
     sources = tuple(
         _source(arguments + columns, axes, value, *parts)
@@ -256,7 +229,7 @@ def compile_function(
             )
         if not (isinstance(node, ast.Name) or is_number(node)):
             check_operation(node, ast.unparse(node))
-            for operand in _operands(node):
+            for operand in operands_of(node):
                 check(operand)
 
     try:
@@ -325,9 +298,9 @@ def _to_sympy(node: ast.expr, symbols: Mapping[str, Any]) -> Any:
         number = float(evaluate(node, {}))
         small_whole = number.is_integer() and abs(number) <= 64
         return sympy.Integer(int(number)) if small_whole else sympy.Float(number)
-    functions, operands = _sympy_functions(), [_to_sympy(x, symbols) for x in _operands(node)]
+    functions, operands = _sympy_functions(), [_to_sympy(x, symbols) for x in operands_of(node)]
     if isinstance(node, ast.BinOp | ast.UnaryOp) and not isinstance(node.op, ast.Pow):
-        return _OPERATORS[type(node.op)](*operands)
+        return OPERATORS[type(node.op)](*operands)
     name = _function_name(node) if isinstance(node, ast.Call) else "power"
     if name in ("sqrt", "square"):
         name, operands = "power", [*operands, sympy.Float(0.5) if name == "sqrt" else sympy.S(2)]

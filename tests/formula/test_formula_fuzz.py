@@ -1,0 +1,94 @@
+"""Whatever the text, the outcome is a usable design or the package's own error."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gmmboot.errors import GMMBootError
+from gmmboot.formula.design import build_design
+from gmmboot.moments.equations import IndexResidual
+
+pytestmark = pytest.mark.filterwarnings("ignore::SyntaxWarning", "ignore::DeprecationWarning")
+examples = settings(max_examples=250, deadline=None, derandomize=True, database=None)
+
+RNG = np.random.default_rng(0)
+FRAME = pd.DataFrame(RNG.normal(size=(24, 3)), columns=["y", "x", "z"]).assign(
+    k=pd.array([None, *RNG.integers(0, 3, 23)], dtype="Int64"),
+    g=[*RNG.choice(["a", "b"], 23), None],
+    b=pd.array([True, None, False] + [True, False, False] * 7),
+    c=pd.Categorical(RNG.choice(["u", "v"], 24), ["t", "u", "v"]),
+    t=pd.date_range("2000", periods=24),
+)
+ENVIRONMENT = {"m": RNG.normal(size=(24, 2)), "v": RNG.normal(size=24), "s": 2.0}
+
+ATOMS = [*FRAME, *ENVIRONMENT, "0", "1", "2", "0.5", "1e999", "1j", "'g'", "None", "np", "[1, 2]"]
+CALLS = ["C", "I", "Q", "lag", "lead", "diff", "log", "np.exp", "center", "scale", "bs", "where"]
+SIGNS = [*"~+-*/:()[]{}=,.|^'\"#\\ \n%<@é", "**", "{a}", "{a=1}", "{i:", "by=", "df=4", "lambda"]
+
+
+def joined(template, *parts):
+    return st.tuples(*parts).map(lambda items: template.format(*items))
+
+
+def expressions(atoms, signs, calls):
+    return st.recursive(
+        st.sampled_from(atoms),
+        lambda inner: (
+            joined("({} {} {})", inner, st.sampled_from(signs), inner)
+            | joined(
+                "{}({})",
+                st.sampled_from(calls),
+                st.lists(inner, min_size=1, max_size=3).map(", ".join),
+            )
+            | joined("{}({})", st.sampled_from(calls), inner)
+        ),
+        max_leaves=4,
+    )
+
+
+terms = expressions(ATOMS, ["+", "-", "*", ":", "/", ">"], CALLS)
+arithmetic = expressions(
+    ["{a}", "{b=1}", "{i: x + g}", "{i}", "x", "k", "b", "g", "m", "s", "0", "2", "lag(z)"],
+    ["+", "-", "*", "/", "**"],
+    ["exp", "log", "sqrt", "abs", "expit", "power", "lag", "I"],
+)
+soup = st.lists(st.sampled_from(ATOMS + CALLS + SIGNS), max_size=8).map("".join)
+
+
+def check(formula, instruments=None):
+    try:
+        design = build_design(formula, FRAME, instruments=instruments, environment=ENVIRONMENT)
+    except GMMBootError:
+        return
+    (equation,) = design.equations
+    assert equation.instruments.shape == (len(design.rows), len(equation.instrument_names))
+    assert np.isfinite(equation.instruments).all()
+    assert len(design.predict(design.start, FRAME)) == len(FRAME)
+    if isinstance(equation.residual, IndexResidual):
+        values = [np.ones((2, 1)) for _ in equation.residual.indices]
+        np.broadcast_to(equation.residual.expand(values, 2).value, (2, len(design.rows)))
+
+
+@examples
+@given(soup | joined("y ~ {}", soup) | joined("y ~ {{a}} * {}", soup), st.none() | soup)
+def test_token_soup(formula, instruments):
+    check(formula, instruments)
+
+
+@examples
+@given(
+    joined("y ~ {}", terms)
+    | joined("{} ~ x", terms)
+    | joined("y ~ {} + [{} ~ {}]", terms, terms, terms)
+    | joined("y ~ {{a}} * {}", terms)
+)
+def test_patsy_grammar(formula):
+    check(formula)
+
+
+@examples
+@given(arithmetic | joined("{} ~ {}", arithmetic, arithmetic))
+def test_arithmetic_grammar(formula):
+    check(formula)
