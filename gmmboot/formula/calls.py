@@ -1,4 +1,4 @@
-"""Calls that change which rows are missing, or that learn from the sample."""
+"""Operations that change which rows are missing, or that learn from the sample."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pandas as pd
 from gmmboot.arrays import BoolArray, IntArray
 from gmmboot.errors import GMMBootError
 from gmmboot.formula import frames
-from gmmboot.formula.table import Gaps, Table, merge_gaps
+from gmmboot.formula.table import Gaps, Table, merge_gaps, missing_in
 from gmmboot.formula.transforms import Categories, source_rows, take_rows
 
 if TYPE_CHECKING:
@@ -126,3 +126,19 @@ class Choice:
     def value(self, table: Table, rows: BoolArray) -> Any:
         branches = (argument.value(table, rows) for argument in self.arguments[1:])
         return np.where(self._condition(table, rows), *branches)
+
+
+class Compared:
+    """A computed side of a comparison, where NaN would otherwise pass for False."""
+
+    def __init__(self, side: Expression) -> None:
+        self.side = side
+
+    def gaps(self, table: Table) -> Gaps:
+        gaps, value = self.side.gaps(table), self.side.value(table, table.all_rows)
+        undefined = missing_in(self.side.label, value) if table.has_rows(value) else {}
+        known = table.union(gaps)
+        return {name: mask & ~known for name, mask in undefined.items()} | gaps
+
+    def value(self, table: Table, rows: BoolArray) -> Any:
+        return self.side.value(table, rows)

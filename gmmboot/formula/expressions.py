@@ -19,7 +19,7 @@ import pandas as pd
 from gmmboot.arrays import BoolArray
 from gmmboot.errors import GMMBootError, listing, suggest
 from gmmboot.formula import frames
-from gmmboot.formula.calls import Choice, Shift, Stateful
+from gmmboot.formula.calls import Choice, Compared, Shift, Stateful
 from gmmboot.formula.environment import UNDEFINED, Namespace
 from gmmboot.formula.table import CallersArray, Column, Gaps, Part, Table, merge_gaps, missing_in
 from gmmboot.formula.transforms import Categories
@@ -159,6 +159,15 @@ class _Binder(ast.NodeTransformer):
             node.value = self._variable(owner, alone=False)
             return node
         return self.generic_visit(node)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        node.left, *node.comparators = (
+            self._bind(self.parts, Compared(self._argument(side)))
+            if isinstance(side, ast.Call | ast.BinOp) and not self.local_names
+            else self.visit(side)
+            for side in (node.left, *node.comparators)
+        )
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = node.func.id if isinstance(node.func, ast.Name) else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -94,11 +95,12 @@ def plain_column(column: pd.Series) -> pd.Series:
 
 def check_not_numbers_as_text(values: Any, name: str) -> None:
     """Refuse text that mostly spells numbers, which would otherwise become dummies."""
-    distinct = pd.Series([str(value) for value in pd.unique(values.dropna())[:1000]], dtype=object)
-    distinct = distinct[~distinct.str.strip().str.lower().isin(_MISSING_AS_TEXT)]
-    if len(distinct) and distinct.str.fullmatch(_NUMBER_AS_TEXT).mean() > 0.5:
+    found = map(str, pd.Series(values.unique()).dropna()[:1000])
+    distinct = [text for text in found if text.strip().lower() not in _MISSING_AS_TEXT]
+    numbers = [text for text in distinct if re.fullmatch(_NUMBER_AS_TEXT, text)]
+    if 2 * len(numbers) > len(distinct):
         raise GMMBootError(
-            f"{name!r} holds numbers stored as text, such as {listing(distinct[:3])}. Convert it "
+            f"{name!r} holds numbers stored as text, such as {listing(numbers[:3])}. Convert it "
             "with pd.to_numeric(..., errors='coerce'), or read the file with the right decimal=, "
             f"thousands= and na_values=. If the values are labels, write C({name})."
         )
@@ -178,7 +180,7 @@ def column_names(frame: pd.DataFrame) -> list[Any]:
 def unknown_column(name: object, frame: pd.DataFrame) -> GMMBootError:
     """Return the error for a name that is not in `frame`."""
     known = column_names(frame)
-    hint = suggest(name, known) or f" The columns are {listing(known)}."
+    hint = suggest(name, known) or f" The columns are {listing(known) or 'none'}."
     return GMMBootError(f"There is no column {name!r} in the data.{hint}")
 
 

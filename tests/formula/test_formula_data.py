@@ -119,6 +119,12 @@ def test_values_that_cannot_be_used(df, build, term, message):
         build(f"y ~ {term}", data)
 
 
+def test_undefined_side_of_a_comparison_is_reported(df, build):
+    design = build("y ~ I(log(x) > -1)", df)
+    assert design.dropped == {"log(x)": (df.x < 0).sum()}
+    assert_array_equal(column(design), df.x[df.x > 0] > np.exp(-1))
+
+
 def test_infinity_in_a_dropped_row_is_harmless(df, build):
     df.loc[df.k == 1, "y"] = np.nan
     assert_array_equal(column(build("y ~ log(k - 1)", df)), np.log(df.k[df.k > 1] - 1))
