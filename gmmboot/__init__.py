@@ -1,7 +1,38 @@
 """GMM and generalised empirical likelihood with valid, fast bootstraps."""
 
 from gmmboot.errors import EstimationError, GMMBootError, GMMBootWarning
+from gmmboot.inference.sets import ConfidenceSet
+from gmmboot.inference.testresult import TestResult
+from gmmboot.models.adapters import bootstrap
+from gmmboot.models.bootstrap_results import BootstrapResults
+from gmmboot.models.common_features import CommonFeatures, CommonFeaturesResults
+from gmmboot.models.gel import GEL
+from gmmboot.models.gel_results import GELResults, PenalizedGELResults
+from gmmboot.models.gmm import GMM, GMMResults
+from gmmboot.models.quadratic_form import quadratic_form_test
+from gmmboot.models.storage import load
 
 __version__ = "0.1.0"
 
-__all__ = ["EstimationError", "GMMBootError", "GMMBootWarning"]
+__all__ = [
+    "GEL",
+    "GMM",
+    "BootstrapResults",
+    "CommonFeatures",
+    "CommonFeaturesResults",
+    "ConfidenceSet",
+    "EstimationError",
+    "GELResults",
+    "GMMBootError",
+    "GMMBootWarning",
+    "GMMResults",
+    "PenalizedGELResults",
+    "TestResult",
+    "bootstrap",
+    "load",
+    "quadratic_form_test",
+]
+
+# Pickles name a class by its module, and must not depend on where in the package it is written.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

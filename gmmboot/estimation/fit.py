@@ -1,0 +1,250 @@
+"""Estimates with their covariance. The user's fit is a batch of one, and a chunk of draws more."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gmmboot.arrays import Array, BoolArray, IntArray, diagonal, dot, sandwich, transposed
+from gmmboot.estimation.constraints import Restriction
+from gmmboot.estimation.gmm import Estimator, GMMEstimator
+from gmmboot.estimation.linalg import inverse_root, whitener
+from gmmboot.estimation.objectives import Weighted
+from gmmboot.estimation.problem import Estimate, Failure, Problem, record
+from gmmboot.estimation.samples import MultiwaySample
+from gmmboot.estimation.solver import Objective, Solution
+from gmmboot.estimation.spread import Homoskedastic, Robust
+from gmmboot.moments.fields import Field
+from gmmboot.moments.system import Rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class Errors:
+    """How the covariance of the estimates is found.
+
+    Attributes
+    ----------
+    misspecified
+        Sum the outer products of the estimate's derivatives in the unit weights.
+    optimal
+        Use (G'S⁻¹G)⁻¹ at the estimate in place of the sandwich, as statsmodels' GMM does.
+    leverage_power
+        Each residual is divided by this power of one minus its leverage.
+    correction
+        "rows" is n / (n − p); "clusters" is G / (G − 1) times (n − 1) / (n − p).
+    """
+
+    homoskedastic: bool = False
+    centring: Array | None = None
+    misspecified: bool = False
+    optimal: bool = False
+    leverage_power: float = 0.0
+    correction: str = ""
+    inflation: float = 1.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    estimator: Estimator
+    errors: Errors
+    problem: Problem
+    estimate: Estimate
+
+    @property
+    def params(self) -> Array:
+        return self.estimate.params
+
+    @property
+    def size(self) -> Array:
+        return self.problem.sample.size
+
+    @property
+    def j_df(self) -> int:
+        return self.problem.system.n_moments - self.problem.system.n_params
+
+    @property
+    def efficient(self) -> bool:
+        """Whether the weight matrix matches the units, so that J and LR are chi-squared."""
+        sample, units = self.problem.sample, self.problem.units
+        return self.estimator.efficient and type(sample) is type(units)
+
+    def refit(self, problem: Problem, start: Array) -> Fit:
+        """Repeat every step on other samples."""
+        estimator = replace(self.estimator, warm=True)
+        return Fit(estimator, self.errors, problem, estimator.fit(problem, start))
+
+    @cached_property
+    def rows(self) -> Rows:
+        return self.problem.system.at(self.params)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        return self.problem.average.at(self.params).jacobian
+
+    @cached_property
+    def _bread(self) -> tuple[Array, Array]:
+        return bread(self.jacobian, self.estimate.root, self.size)
+
+    @property
+    def bread(self) -> Array:
+        """K such that the estimate moves by K times a change in the sum of the moments."""
+        return self._bread[0]
+
+    @property
+    def has_full_rank(self) -> BoolArray:
+        return self._bread[1]
+
+    @property
+    def failures(self) -> IntArray:
+        """Why each draw has no usable estimate and covariance."""
+        failures = record(self.estimate.failures, self.has_full_rank, Failure.JACOBIAN)
+        return record(failures, np.isfinite(self.cov).all(axis=(1, 2)), Failure.COVARIANCE)
+
+    @cached_property
+    def moment_covariance(self) -> Array:
+        """S at the estimate, over the units."""
+        kind = Homoskedastic if self.errors.homoskedastic else Robust
+        problem = self.problem
+        if problem.units is not problem.sample:
+            problem = replace(problem, sample=problem.units)
+        return kind(problem, self.rows, self.errors.centring).matrix()
+
+    def influence(self) -> Field:
+        """What each unit adds to the estimate, to first order."""
+        problem, errors, units = self.problem, self.errors, self.problem.units
+        if errors.misspecified and problem.overidentified:
+            influence = self.estimator.influence(problem, self.estimate)
+            if type(units) is not type(problem.sample):
+                influence = units.sums(influence)
+            if errors.leverage_power:
+                influence = influence.times(self.leverage_factors.max(axis=0))
+            return influence
+        moments = self.rows.moments
+        if errors.leverage_power:
+            # The first terms are the equations'; one more, if the moments are recentred.
+            factors = [*self.leverage_factors, self.leverage_factors.max(axis=0)]
+            parts = [Field((t,)).times(f) for t, f in zip(moments.terms, factors, strict=False)]
+            moments = sum(parts[1:], parts[0])
+        scores = units.sums(moments)
+        if errors.centring is not None:
+            scores = units.centred(scores, scores.mapped(errors.centring[None]))
+        return scores.mapped(self.bread)
+
+    @cached_property
+    def leverages(self) -> Array:
+        """(equations, draws, rows): leverage in the Jacobian's projection on the instruments."""
+        gram, system = self.problem.gram, self.problem.system
+        assert gram is not None
+        root, _ = inverse_root(gram)
+        design = root @ self.jacobian
+        loadings = transposed(transposed(root) @ design @ whitener(design)[0])
+        projected = (
+            Field.of(z.columns, None, loadings[:, :, z.span]).dense() for z in system.instruments
+        )
+        return np.stack([np.einsum("bpn,bpn->bn", x, x) for x in projected]) / self.size[:, None]
+
+    @cached_property
+    def leverage_factors(self) -> Array:
+        room = np.where(self.problem.sample.weights > 0, 1 - self.leverages, 1.0)
+        return np.where(room > 1e-10, room, np.nan) ** -self.errors.leverage_power
+
+    @property
+    def correction(self) -> Array:
+        """The small-sample factor on the covariance: (draws, 1, 1)."""
+        size, p, units = self.size, self.problem.system.n_params, self.problem.units
+        factor = np.ones(1)
+        if self.errors.correction == "rows":
+            factor = size / (size - p)
+        elif self.errors.correction == "clusters":
+            factor = (size - 1) / (size - p)
+            if not isinstance(units, MultiwaySample):
+                factor = factor * units.n_units / (units.n_units - 1)
+        return self.errors.inflation * factor[:, None, None]
+
+    @cached_property
+    def cov(self) -> Array:
+        errors, size = self.errors, self.size[:, None, None]
+        if errors.optimal and self.problem.overidentified and not errors.misspecified:
+            root, usable = inverse_root(self.moment_covariance)
+            basis, _ = whitener(root @ self.jacobian)
+            cov = np.where(usable[:, None, None], basis @ transposed(basis) / size, np.nan)
+        elif errors.homoskedastic and not errors.misspecified:
+            cov = size * sandwich(self.bread, self.moment_covariance)
+        else:
+            cov = self.problem.units.covariance(self.influence())
+        return cov * self.correction
+
+    @property
+    def se(self) -> Array:
+        return standard_errors(self.cov)
+
+    @cached_property
+    def _moment_sizes(self) -> Array:
+        return np.sqrt(diagonal(self.rows.moments.outer(self.problem.sample.weights))[0])
+
+    def has_variance(self, contrasts: Array) -> BoolArray:
+        """Which of the sample's contrasts have a variance that is more than rounding error.
+
+        A cluster's own dummy can have none, because its residuals sum to zero.
+        """
+        uncancelled = np.abs(contrasts @ self.bread[0]) @ self._moment_sizes
+        return dot(contrasts @ self.cov[0], contrasts) > 1e-13 * uncancelled**2
+
+    @property
+    def identified_variances(self) -> BoolArray:
+        return self.has_variance(np.eye(self.params.shape[1]))
+
+    @cached_property
+    def objective(self) -> Objective:
+        return self.estimator.objective(self.problem, self.estimate)
+
+    @property
+    def weighted(self) -> Weighted:
+        """The objective with the final weight matrix held fixed."""
+        return Weighted(self.problem.average, self.estimate.root)
+
+    @cached_property
+    def whitener(self) -> Array:
+        """P with PP' the inverse of G'WG."""
+        return whitener(self.estimate.root @ self.jacobian)[0]
+
+    def restricted(self, restriction: Restriction, objective: Objective | None = None) -> Solution:
+        """Minimise an objective, by default the last step's, under a restriction."""
+        objective = objective or self.objective
+        solver = replace(self.estimator.solver(self.problem), restriction=restriction)
+        solver = replace(solver, cautious=False)
+        found = solver.minimise(objective, self.params)
+        lost = np.flatnonzero(~found.converged)
+        if len(lost):
+            # Far from the estimate, cautious steps on a fixed weight find a better start.
+            nearer = replace(solver, cautious=True).minimise(self.weighted, self.params[lost], lost)
+            again = solver.minimise(objective, nearer.params, lost)
+            for kept, new in zip(found, again, strict=True):
+                kept[lost] = new
+        return found
+
+    @property
+    def has_fixed_weight(self) -> bool:
+        """Whether the estimate is unchanged by anything that only changes S."""
+        estimator = self.estimator
+        if not self.problem.overidentified:
+            return True
+        if not isinstance(estimator, GMMEstimator) or estimator.continuous:
+            return False
+        alone = len(self.problem.system.instruments) == 1 and estimator.first_root is None
+        return estimator.steps == 1 or (estimator.homoskedastic and alone)
+
+
+def bread(jacobian: Array, root: Array, size: Array) -> tuple[Array, Array]:
+    """−(G'WG)⁻¹G'W / n, and which draws' G has full rank."""
+    design = root @ jacobian
+    basis, full_rank = whitener(design)
+    return basis @ transposed(design @ basis) @ root / -size[:, None, None], full_rank
+
+
+def standard_errors(cov: Array) -> Array:
+    """Square roots of the variances; NaN for one that is not positive."""
+    variances = diagonal(cov)
+    return np.sqrt(np.where(variances > 0, variances, np.nan))

@@ -1,0 +1,86 @@
+"""Batched matrix factors that mark a singular draw instead of raising or hiding it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gmmboot.arrays import Array, BoolArray, diagonal, dot, transposed
+
+# A correlation matrix is singular when a variance inflation factor passes this.
+MOST_INFLATION = 1e12
+# A design is factored without being squared, so it bears more.
+MOST_DESIGN_INFLATION = 1e22
+
+
+def inverse_root(matrices: Array) -> tuple[Array, BoolArray]:
+    """Return R with R'R the inverse of each matrix, and which were positive definite.
+
+    The test does not depend on the scale of the rows. The others get a harmless finite R.
+    """
+    variances = diagonal(matrices)
+    usable: BoolArray = np.isfinite(matrices).all(axis=(1, 2)) & (variances > 0).all(axis=1)
+    scale = np.where(usable[:, None], variances, 1.0) ** -0.5
+    correlations = matrices * scale[:, :, None] * scale[:, None, :]
+    identity = np.eye(matrices.shape[1])
+    correlations[~usable] = identity
+    try:
+        lower = np.linalg.cholesky(correlations)
+    except np.linalg.LinAlgError:
+        usable &= np.linalg.eigvalsh(correlations)[:, 0] > 0.1 / MOST_INFLATION
+        correlations[~usable] = identity
+        lower = np.linalg.cholesky(correlations)
+    root = _invert_lower(lower)
+    usable &= np.einsum("bij,bij->bj", root, root).max(axis=1) < MOST_INFLATION
+    root[~usable] = identity
+    return root * scale[:, None, :], usable
+
+
+def whitener(design: Array) -> tuple[Array, BoolArray]:
+    """Return P such that ``design @ P`` has orthonormal columns, and which have full rank.
+
+    A column that depends on earlier ones gets no direction in P.
+    """
+    n_draws, k, p = design.shape
+    if k < p:
+        design = np.concatenate([design, np.zeros((n_draws, p - k, p))], axis=1)
+    norms = np.sqrt(np.einsum("bij,bij->bj", design, design))
+    present = np.isfinite(norms) & (norms > 0)
+    norms = np.where(present, norms, 1.0)
+    upper = _triangle(np.where(present[:, None], design / norms[:, None], 0.0))
+    independent = diagonal(upper) ** 2 > 1 / MOST_DESIGN_INFLATION
+    if not independent.all():
+        # A ridge keeps the later columns of a deficient design usable.
+        short = ~independent.all(axis=1)
+        ridge = np.broadcast_to(1e-7 * np.eye(p), (short.sum(), p, p))
+        upper[short] = _triangle(np.concatenate([upper[short], ridge], axis=1))
+    basis = transposed(_invert_lower(transposed(upper)))
+    full_rank = independent.all(axis=1) & (
+        dot(basis, basis).max(axis=1, initial=0) < MOST_DESIGN_INFLATION
+    )
+    return basis * (present / norms)[:, :, None], full_rank
+
+
+def solve(matrices: Array, right: Array) -> Array:
+    """Solve each system of a batch; a singular one gives NaN."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        singular = np.linalg.slogdet(matrices)[0] == 0
+        return np.linalg.solve(np.where(singular[:, None, None], np.nan, matrices), right)
+
+
+def _triangle(design: Array) -> Array:
+    return np.asarray(np.linalg.qr(design, mode="r"))
+
+
+def _invert_lower(lower: Array) -> Array:
+    n_draws, k, _ = lower.shape
+    if n_draws < 8 * k or k > 24:
+        return np.linalg.inv(lower)
+    # For many small triangles, substitution across the batch beats a LAPACK call for each.
+    lower = np.ascontiguousarray(np.moveaxis(lower, 0, -1))
+    inverse = np.zeros_like(lower)
+    for i in range(k):
+        inverse[i, i] = 1 / lower[i, i]
+        inverse[i, :i] = -inverse[i, i] * np.einsum("jb,jkb->kb", lower[i, :i], inverse[:i, :i])
+    return np.ascontiguousarray(np.moveaxis(inverse, -1, 0))

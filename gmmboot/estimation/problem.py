@@ -1,0 +1,105 @@
+"""A moment system together with the batch of samples that it is to be fitted on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from gmmboot.arrays import Array, BoolArray, IntArray, is_whole
+from gmmboot.estimation.samples import Sample
+from gmmboot.moments.system import Average, MomentSystem
+
+
+class Failure(IntEnum):
+    """Why a draw has no result. The numbers are part of the stored format."""
+
+    NONE = 0
+    INSTRUMENTS = 1
+    WEIGHTS = 2
+    JACOBIAN = 3
+    CONVERGENCE = 4
+    HULL = 5
+    COVARIANCE = 6
+
+    @property
+    def cause(self) -> str:
+        return {
+            Failure.INSTRUMENTS: "the instruments were collinear",
+            Failure.WEIGHTS: "the covariance of the moments was singular",
+            Failure.JACOBIAN: "the Jacobian was singular",
+            Failure.CONVERGENCE: "the optimiser did not converge",
+            Failure.HULL: "zero was outside the convex hull of the moments",
+            Failure.COVARIANCE: "a variance was not finite and positive",
+        }[self]
+
+
+def record(failures: IntArray, passed: BoolArray, failure: Failure) -> IntArray:
+    """Mark the draws that did not pass, keeping any earlier cause."""
+    return np.where((failures == 0) & ~passed, int(failure), failures)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What an estimator works on.
+
+    `sample` gives the efficient weight matrix, and `units` the covariance of the estimates. They
+    weight the rows alike, and differ only when a fit is studentised by coarser units than it was
+    weighted by.
+    """
+
+    system: MomentSystem
+    sample: Sample
+    units: Sample
+    n_draws: int = 1
+
+    @cached_property
+    def gram(self) -> Array | None:
+        gram = self.system.gram(self.sample.weights)
+        return None if gram is None else gram / self.sample.size[:, None, None]
+
+    @cached_property
+    def average(self) -> Average:
+        return self.system.average(self.sample.weights, self.sample.size, self.gram)
+
+    @property
+    def overidentified(self) -> bool:
+        return self.system.n_moments > self.system.n_params
+
+    def take(self, draws: IntArray) -> Problem:
+        if is_whole(draws, self.n_draws):
+            return self
+        sample = self.sample.take(draws)
+        units = sample if self.units is self.sample else self.units.take(draws)
+        taken = Problem(self.system.take(draws), sample, units, len(draws))
+        if "average" in self.__dict__:
+            taken.__dict__["average"] = self.average.take(draws)
+            if self.gram is not None:
+                taken.__dict__["gram"] = self.gram if len(self.gram) == 1 else self.gram[draws]
+        return taken
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The estimates of a batch.
+
+    Attributes
+    ----------
+    statistic
+        J, or the GEL ratio.
+    root
+        R with R'R the final weight matrix.
+    earlier
+        The parameters and weight root of each earlier step that the estimate depends on.
+    multipliers
+        GEL's Lagrange multipliers.
+    """
+
+    params: Array
+    statistic: Array
+    root: Array
+    failures: IntArray
+    earlier: list[tuple[Array, Array]] = field(default_factory=list)
+    multipliers: Array | None = None

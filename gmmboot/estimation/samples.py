@@ -1,0 +1,226 @@
+"""Batches of reweighted samples: how often each unit counts, and which units are correlated."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+import scipy.sparse
+
+from gmmboot.arrays import Array, IntArray, dot, pick, transposed
+from gmmboot.moments.columns import Columns
+from gmmboot.moments.fields import Field, Term
+
+
+class Sample:
+    """Independent rows.
+
+    Attributes
+    ----------
+    counts
+        How many times each unit is in each draw: (draws, units). A unit that is in twice is two
+        independent units.
+    sizes
+        The number of observations in each row of the moment system.
+    """
+
+    independent = True
+    always_positive = True
+    _per_draw: tuple[str, ...] = ("counts", "weights", "size")
+
+    def __init__(self, counts: Array, sizes: Columns) -> None:
+        self.counts, self.sizes = counts, sizes
+
+    @cached_property
+    def weights(self) -> Array:
+        """How many times each row is in each draw."""
+        return self.to_rows(self.counts)
+
+    @cached_property
+    def size(self) -> Array:
+        """The number of observations in each draw."""
+        return self.weights @ self.sizes.values[0]
+
+    @property
+    def n_units(self) -> Array:
+        """The number of independent units in each draw."""
+        return self.counts.sum(axis=1)
+
+    def sums(self, field: Field) -> Field:
+        """Sum a field over the rows of each unit."""
+        return field
+
+    def to_rows(self, values: Array) -> Array:
+        """Give each row the total of the values of the units that hold it."""
+        return values
+
+    def smooth(self, values: Array) -> Array:
+        """Add to each unit's value its neighbours', by the weight they have in a covariance."""
+        return values
+
+    def smoothed(self, field: Field) -> Field:
+        return field if self.independent else Field.of(self.smooth(field.dense()))
+
+    def covariance(self, field: Field) -> Array:
+        """The covariance of the total of a field over units, taking its mean to be zero."""
+        if self.independent:
+            return field.outer(self.counts)
+        values = field.dense()
+        products = values @ transposed(self.smooth(values))
+        return (products + transposed(products)) / 2
+
+    @property
+    def unit_sizes(self) -> Field:
+        return self.sums(Field.of(self.sizes))
+
+    def centred(self, field: Field, like: Field | None = None) -> Field:
+        """Take out of a field over units its own mean per observation, or that of `like`."""
+        mean = (like or field).total(self.counts) / self.size[:, None]
+        return field + self.unit_sizes.mapped(-mean[:, :, None])
+
+    def take(self, draws: IntArray) -> Sample:
+        taken = copy.copy(self)
+        for name in self._per_draw:
+            setattr(taken, name, pick(getattr(self, name), draws))
+        return taken
+
+
+class ClusterSample(Sample):
+    """Independent clusters of rows."""
+
+    def __init__(self, counts: Array, sizes: Columns, codes: IntArray) -> None:
+        super().__init__(counts, sizes)
+        self.codes = codes
+
+    def sums(self, field: Field) -> Field:
+        return Field(tuple(Term(self._sums(term), None, term.mix) for term in field.terms))
+
+    def _sums(self, term: Term) -> Array:
+        n_clusters, (n_draws, k, n_rows) = self.counts.shape[1], term.values.shape
+        if n_draws > 1 or term.scale is None or len(term.scale) == 1:
+            return _sum_by_code(Term(term.columns, term.scale).dense(), self.codes, n_clusters)
+        # With shared columns, one sparse product sums all draws without writing them out.
+        cells = (k * self.codes[:, None] + np.arange(k)).ravel()
+        entries = term.values[0].T.ravel(), cells, k * np.arange(n_rows + 1)
+        spread = scipy.sparse.csc_array(entries, shape=(n_clusters * k, n_rows))
+        sums = spread @ np.broadcast_to(term.scale, (len(term.scale), n_rows)).T
+        return np.ascontiguousarray(sums.reshape(n_clusters, k, -1).T)
+
+    def to_rows(self, values: Array) -> Array:
+        return np.take(values, self.codes, axis=1)
+
+
+class BlockSample(Sample):
+    """Runs of consecutive rows, which wrap around the end of the sample.
+
+    `starts` and `lengths` are (draws, units), or (1, units) when all draws share the blocks.
+    """
+
+    _per_draw = (*Sample._per_draw, "starts", "stops")
+
+    def __init__(self, counts: Array, sizes: Columns, starts: IntArray, lengths: IntArray) -> None:
+        super().__init__(counts, sizes)
+        self.starts, self.stops = starts, starts + lengths
+        self._n_rows = sizes.values.shape[1]
+        self._overhang = max(int(self.stops.max()) - self._n_rows, 0)
+
+    def sums(self, field: Field) -> Field:
+        values = field.dense()
+        padded = [np.zeros((*values.shape[:2], 1)), values, values[..., : self._overhang]]
+        running = np.concatenate(padded, axis=2)
+        np.cumsum(running, axis=2, out=running)
+        if len(self.starts) == 1:
+            ends, begins = (np.take(running, at[0], axis=2) for at in (self.stops, self.starts))
+        else:
+            ends, begins = (
+                np.take_along_axis(running, at[:, None], axis=2) for at in (self.stops, self.starts)
+            )
+        return Field.of(np.subtract(ends, begins, out=ends))
+
+    def to_rows(self, values: Array) -> Array:
+        n_draws, span = max(len(values), len(self.starts)), self._n_rows + self._overhang + 1
+        offsets = span * np.arange(n_draws)[:, None]
+        flat = np.broadcast_to(values, (n_draws, values.shape[1])).ravel()
+        up, down = (
+            np.bincount((at + offsets).ravel(), flat, n_draws * span)
+            for at in (self.starts, self.stops)
+        )
+        rows = np.cumsum((up - down).reshape(n_draws, span), axis=1)
+        rows[:, : self._overhang] += rows[:, self._n_rows : -1]
+        return np.ascontiguousarray(rows[:, : self._n_rows])
+
+
+class KernelSample(Sample):
+    """A time series, whose rows are correlated by `lag_weights`, starting at lag zero."""
+
+    independent = False
+
+    def __init__(self, sizes: Columns, lag_weights: Array) -> None:
+        super().__init__(np.ones_like(sizes.values), sizes)
+        self.lag_weights = lag_weights
+
+    def smooth(self, values: Array) -> Array:
+        n_rows, lags = values.shape[-1], len(self.lag_weights) - 1
+        length = scipy.fft.next_fast_len(n_rows + lags, real=True)
+        window = np.zeros(length)
+        window[: lags + 1] = self.lag_weights
+        window[length - lags :] += self.lag_weights[:0:-1]
+        spectrum = scipy.fft.rfft(values, length) * scipy.fft.rfft(window).real
+        return scipy.fft.irfft(spectrum, length)[..., :n_rows]
+
+
+class MultiwaySample(Sample):
+    """Rows that are correlated when they share a cluster in any dimension.
+
+    With `corrected`, each term of the inclusion-exclusion sum is scaled by its own G / (G − 1).
+    """
+
+    independent = False
+    always_positive = False
+
+    def __init__(self, sizes: Columns, dimensions: Sequence[IntArray], corrected: bool) -> None:
+        super().__init__(np.ones_like(sizes.values), sizes)
+        self.dimensions, self.corrected = tuple(dimensions), corrected
+        self._terms = []
+        for k in range(1, len(dimensions) + 1):
+            for subset in itertools.combinations(dimensions, k):
+                codes = intersection(subset)
+                count = int(codes.max()) + 1
+                factor = (-1) ** (k + 1) * (count / (count - 1) if corrected else 1.0)
+                self._terms.append((codes, count, factor))
+
+    @property
+    def n_units(self) -> Array:
+        return np.array([min(count for _, count, _ in self._terms)], dtype=float)
+
+    def smooth(self, values: Array) -> Array:
+        parts = [
+            np.take(factor * _sum_by_code(values, codes, count), codes, axis=-1)
+            for codes, count, factor in self._terms
+        ]
+        return sum(parts[1:], parts[0])
+
+
+def intersection(dimensions: Sequence[IntArray]) -> IntArray:
+    """Number the cells in which the clusters of several dimensions meet."""
+    codes = dimensions[0]
+    for other in dimensions[1:]:
+        codes = np.unique(codes * (other.max() + 1) + other, return_inverse=True)[1]
+    return codes
+
+
+def _sum_by_code(values: Array, codes: IntArray, count: int) -> Array:
+    n_rows = len(codes)
+    members = scipy.sparse.csc_array(
+        (np.ones(n_rows), codes, np.arange(n_rows + 1)), shape=(count, n_rows)
+    )
+    return (members @ values.reshape(-1, n_rows).T).T.reshape(*values.shape[:-1], count)
+
+
+def weighted_mean(sample: Sample, values: Array) -> Array:
+    """The mean over observations of one number per row: (draws, 1)."""
+    return (dot(sample.weights, values) / sample.size)[:, None]

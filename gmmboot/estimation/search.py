@@ -1,0 +1,130 @@
+"""The search for a global minimum, where the objective is flat and has several.
+
+Moments with a zero Jacobian are close to quadratic, so the objective is close to a quartic. Along
+any line through a local minimum, a quartic's other minimum has a closed form. With one parameter
+there is one line and the search is exact; with more, the best of many lines start Newton steps.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from gmmboot.arrays import Array, apply, dot, transposed
+from gmmboot.estimation.linalg import inverse_root, whitener
+from gmmboot.estimation.objectives import Weighted
+from gmmboot.estimation.solver import Solution, Solver
+from gmmboot.moments.system import Polynomial
+
+STARTS = 4
+ROUNDS = 4
+
+
+def global_minimum(objective: Weighted, found: Solution, solver: Solver) -> Solution:
+    """Improve on the local minima in `found` until no start leads anywhere lower."""
+    solver = replace(solver, patience=0, cautious=False)
+    params, values, converged = (np.array(part) for part in found)
+    active = np.flatnonzero(np.isfinite(values))
+    for _ in range(ROUNDS):
+        if not len(active):
+            break
+        model = _quadratic_model(objective, params[active], active)
+        owners, moves = _distant_starts(model)
+        if not len(owners):
+            break
+        if not isinstance(objective.average, Polynomial):
+            owners, moves = _promising(model, owners, moves, values[active])
+        if not len(owners):
+            break
+        draws = active[owners]
+        other = solver.minimise(objective, params[draws] + moves, draws)
+        lower = np.flatnonzero(other.value < values[draws] * (1 - 1e-9))
+        # Where a draw has several, its lowest is written last.
+        lower = lower[np.argsort(-other.value[lower])]
+        for kept, new in zip((params, values, converged), other, strict=True):
+            kept[draws[lower]] = new[lower]
+        active = np.unique(draws[lower])
+    return Solution(params, values, converged)
+
+
+def is_flat(objective: Weighted, params: Array, size: float) -> bool:
+    """Whether the moments bend as much as they slope, within a few standard errors.
+
+    The objective must be efficiently weighted, so that n times it is in chi-squared units.
+    """
+    model = _quadratic_model(objective, params, np.zeros(1, dtype=np.intp))
+    assert model.hessians is not None
+    basis, full_rank = whitener(model.slope)
+    bends = transposed(basis)[:, None] @ model.hessians @ basis[:, None]
+    return not (full_rank[0] and np.linalg.norm(bends) < 0.25 * np.sqrt(size))
+
+
+def _quadratic_model(objective: Weighted, params: Array, draws: Array) -> Polynomial:
+    """The weighted moments to second order, as a function of the move from `params`."""
+    local = objective.average.take(draws).at(params)
+    root = objective.root if len(objective.root) == 1 else objective.root[draws]
+    shape = len(params), params.shape[1], params.shape[1]
+    hessians = [np.broadcast_to(local.curvature(row), shape) for row in root.swapaxes(0, 1)]
+    slope = np.broadcast_to(root @ local.jacobian, (len(params), root.shape[1], shape[1]))
+    return Polynomial(apply(root, local.mean), slope, np.stack(hessians, axis=1))
+
+
+@cache
+def _directions(p: int) -> Array:
+    if p <= 2:
+        angles = np.pi * np.arange(1 if p == 1 else 32) / 32
+        return np.stack([np.cos(angles), np.sin(angles)])[:p]
+    # A fixed design, not a source of randomness.
+    return np.random.default_rng(0).standard_normal((p, 32 * p))
+
+
+def _distant_starts(model: Polynomial) -> tuple[Array, Array]:
+    """The lowest far minima along many lines: the draw each belongs to, and the move there."""
+    assert model.hessians is not None
+    hessians, p = model.hessians, model.slope.shape[2]
+    # Lines are spread evenly in two metrics: that of the local minimum, and that of the bending.
+    bend = np.einsum("bk,bkij->bij", model.constant, hessians)
+    near = transposed(inverse_root(transposed(model.slope) @ model.slope + bend)[0])
+    far = whitener(hessians.reshape(len(hessians), -1, p))[0]
+    lines = np.concatenate([near @ _directions(p), far @ _directions(p)], axis=2)
+    lines = lines[..., :1] if p == 1 else lines
+    a, b = model.constant[:, :, None], model.slope @ lines
+    c = np.einsum("bkil,bil->bkl", hessians @ lines[:, None], lines) / 2
+    c2, c3, c4 = (b * b + 2 * a * c).sum(1), 2 * (b * c).sum(1), (c * c).sum(1)
+    # Without a second minimum, the nearest thing to one is where the line is least steep.
+    discriminant = np.maximum(9 * c3**2 - 32 * c2 * c4, 0.0)
+    distance = -(3 * c3 + np.copysign(np.sqrt(discriminant), c3)) / (8 * c4)
+    height = distance**2 * (c2 + distance * (c3 + distance * c4))
+    height = np.where(c3**2 > (32 / 9 if p == 1 else 2.5) * c2 * c4, height, np.inf)
+    height[~np.isfinite(height)] = np.inf
+
+    # Neighbouring lines lead to one minimum, so each start must differ from those before it.
+    moves = lines * distance[:, None]
+    images = np.nan_to_num(b * distance[:, None])
+    unit = np.nan_to_num(images / np.linalg.norm(images, axis=1, keepdims=True))
+    everyone, owners, starts = np.arange(len(height)), [], []
+    for _ in range(min(STARTS, lines.shape[2])):
+        best = height.argmin(axis=1)
+        exists = np.isfinite(height[everyone, best])
+        owners.append(everyone[exists])
+        starts.append(moves[everyone, :, best][exists])
+        height[np.einsum("bk,bkl->bl", unit[everyone, :, best], unit) > 0.97] = np.inf
+        height[everyone, best] = np.inf
+    return np.concatenate(owners), np.concatenate(starts)
+
+
+def _promising(
+    model: Polynomial, owners: Array, moves: Array, values: Array
+) -> tuple[Array, Array]:
+    """Descend on the model, which costs no pass over the rows, and keep the distinct low ends."""
+    identity = np.eye(model.constant.shape[1])[None]
+    ends = Solver().minimise(Weighted(model, identity), moves, owners)
+    images = apply(model.slope[owners], ends.params)
+    elsewhere = dot(images, images) > 1e-8 * values[owners]
+    # The model is only approximate, so a minimum that it puts somewhat higher is still tried.
+    keep = np.flatnonzero(elsewhere & (ends.value < 4 * values[owners]))
+    labels = np.column_stack([owners, np.round(ends.value / values[owners], 6)])[keep]
+    keep = keep[np.unique(labels, axis=0, return_index=True)[1]]
+    return owners[keep], ends.params[keep]

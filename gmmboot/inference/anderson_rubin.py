@@ -1,0 +1,166 @@
+"""Anderson and Rubin's test, and Stock and Wright's S for nonlinear models.
+
+Both are the continuously updated objective, minimised under the hypothesis. They do not use the
+unrestricted estimate, so they stay valid when the instruments for what is tested are weak.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.linalg
+
+from gmmboot.arrays import Array, dot, transposed
+from gmmboot.estimation.constraints import Restriction
+from gmmboot.estimation.fit import Fit, standard_errors
+from gmmboot.estimation.gmm import GMMEstimator
+from gmmboot.estimation.linalg import inverse_root, whitener
+from gmmboot.estimation.objectives import ContinuouslyUpdated, Weighted
+from gmmboot.estimation.problem import Problem
+from gmmboot.estimation.solver import Solver
+from gmmboot.inference.laws import Law
+from gmmboot.inference.pvalues import Tail
+from gmmboot.inference.sets import FINE, ConfidenceSet, invert
+from gmmboot.inference.statistics import contrast
+from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped
+from gmmboot.moments.fields import Field
+from gmmboot.moments.linear import LinearSystem
+from gmmboot.moments.partialling import partial_out
+from gmmboot.resampling.draws import Draws
+from gmmboot.resampling.perturbed import Studentised
+from gmmboot.resampling.runner import Runner
+from gmmboot.resampling.units import Unit
+
+NO_STATISTIC = (
+    "The statistic cannot be computed under this hypothesis: the covariance of the moments is "
+    "singular, as it is with too few clusters for the instruments, or the optimiser did not "
+    "converge."
+)
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """What the bootstrap version perturbs the restricted moments with."""
+
+    label: str
+    unit: Unit
+    draws: Draws
+    runner: Runner
+
+
+class AndersonRubin:
+    def __init__(self, fit: Fit, restriction: Restriction, multipliers: Multipliers | None = None):
+        self._fit, self._tested, self._multipliers = fit, restriction, multipliers
+        system, kept, matrix = fit.problem.system, np.arange(fit.params.size), restriction.matrix
+        self._is_equation = isinstance(system, LinearSystem) and len(system.instruments) == 1
+        self._bounds = fit.estimator.bounds
+        if isinstance(system, LinearSystem) and self._is_equation and matrix is not None:
+            untested = [j for j in system.exogenous[0] if not matrix[:, j].any()]
+            if self._bounds is None:
+                system, kept = partial_out(system, untested), np.setdiff1d(kept, untested)
+                restriction = Restriction.linear(matrix[:, kept], restriction.target)
+        self._restriction, self._start, self._se = restriction, fit.params[:, kept], fit.se[0, kept]
+        self._problem = Problem(system, fit.problem.units, fit.problem.units)
+        self._estimator = GMMEstimator(homoskedastic=fit.errors.homoskedastic)
+        self._objective = ContinuouslyUpdated(self._problem, self._estimator.spread)
+        self.df = system.n_moments - system.n_params + len(restriction)
+        self._is_f = fit.errors.homoskedastic and self._is_equation
+        self._law = (
+            Law("weighted", (1 / self.df,) * self.df) if self._is_f else Law("chi2", (self.df,))
+        )
+
+    def _minimum(self, restriction: Restriction | None) -> tuple[Array, float]:
+        solver = Solver(self._bounds, restriction, floor=1e-22)
+        starts = self._start
+        if restriction is None or len(restriction) < starts.size:
+            root, _ = self._estimator.efficient_root(self._problem, starts)
+            starts = solver.minimise(Weighted(self._problem.average, root), starts).params
+            if self._problem.system.is_linear and starts.size <= 10:
+                # With weak instruments the minimum can lie on the far side of a maximum.
+                jumps = np.diag(np.nan_to_num(self._se))
+                starts = starts + np.vstack([0 * jumps[:1], *(k * jumps for k in (5, -5, 50, -50))])
+        found = solver.minimise(self._objective, starts, np.zeros(len(starts), dtype=np.intp))
+        best = np.argmin(found.value)
+        settled = found.converged & (found.value <= found.value[best] * (1 + 1e-6) + 1e-15)
+        value = self._fit.size[0] * max(found.value[best], 0.0) if settled.any() else np.nan
+        return found.params[[best]], value
+
+    def _scaled(self, value: Array | float) -> Array | float:
+        """The homoskedastic statistic is reported in its classical F form."""
+        n, q = self._fit.size[0], self._fit.problem.system.n_moments
+        return (n - q) / self.df * value / (n - value) if self._is_f else value
+
+    def _replicates(self, params: Array, restriction: Restriction) -> Array:
+        assert self._multipliers is not None
+        problem, source = self._problem, self._multipliers
+        rows, free = (
+            problem.system.at(params),
+            scipy.linalg.null_space(restriction.at(params).jacobian[0]),
+        )
+        spread = self._estimator.spread(problem, params)
+        direction = np.linalg.solve(spread.matrix(), problem.average.at(params).mean[..., None])
+        # Kleibergen's Jacobian is uncorrelated with the moments, even where it is weak.
+        nuisance = (problem.average.at(params).jacobian - spread.slope(direction[..., 0])) @ free
+        field, fixed = rows.moments, None
+        if self._is_f:
+            # The residual rides along as a last score, so that each draw has its own variance.
+            field = Field.of(np.concatenate([field.dense(), rows.residuals[0].value[:, None]], 1))
+            fixed = problem.gram
+        statistic = partial(_perturbed_statistic, nuisance, fixed)
+        task = Studentised.of(self._fit, source.unit, source.draws, field, False, statistic)
+        return np.asarray(self._scaled(task.run(source.runner)))
+
+    def _compare(self, target: Array | float) -> tuple[float, Array | None]:
+        restriction = self._restriction.moved_to(target)
+        params, value = self._minimum(restriction)
+        if self._multipliers is None:
+            return float(self._scaled(value)), None
+        if np.isnan(value):
+            return np.nan, np.full(self._multipliers.draws.reps, np.nan)
+        return float(self._scaled(value)), self._replicates(params, restriction)
+
+    def test(self) -> TestResult:
+        value, replicates = self._compare(self._restriction.target)
+        name = (
+            "Anderson-Rubin test" if self._fit.problem.system.is_linear else "Stock-Wright S test"
+        )
+        test = asymptotic(name, value, self.df, self._law, NO_STATISTIC)
+        if self._multipliers is not None and replicates is not None:
+            source = self._multipliers
+            test = bootstrapped(test, source.label, replicates, source.draws.exhaustive)
+        return replace(test, _inverter=self.conf_set) if len(self._restriction) == 1 else test
+
+    @cached_property
+    def _best_target(self) -> float:
+        """Where the statistic is least. A narrow set is there, if anywhere."""
+        return float(self._restriction.true_at(self._minimum(None)[0]).target[0])
+
+    def conf_set(self, alpha: float) -> ConfidenceSet:
+        critical = self._law.isf(alpha)
+
+        def margin(target: float) -> float:
+            value, replicates = self._compare(target)
+            if self._multipliers is None or replicates is None:
+                return critical - value
+            return Tail(replicates, self._multipliers.draws.exhaustive).margin(value, alpha)
+
+        with np.errstate(all="ignore"):
+            centre = float(self._tested.true_at(self._fit.params).target[0])
+            scale = standard_errors(contrast(self._fit, self._tested)[1])[0, 0]
+            landmarks = [self._best_target] if abs(self._best_target - centre) < 1e6 * scale else []
+            return invert(margin, centre, scale, FINE, landmarks)
+
+
+def _perturbed_statistic(nuisance: Array, gram: Array | None, sums: Array, cov: Array) -> Array:
+    if gram is not None:
+        sums, cov = sums[:, :-1], cov[:, -1:, -1:] * gram
+    root, usable = inverse_root(cov)
+    white = root @ sums[..., None]
+    value = dot(white[..., 0], white[..., 0])
+    if nuisance.shape[2]:
+        design = root @ nuisance
+        explained = (transposed(design @ whitener(design)[0]) @ white)[..., 0]
+        value = value - dot(explained, explained)
+    return np.where(usable, value, np.nan)

@@ -1,0 +1,96 @@
+"""Limiting distributions of test statistics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import integrate, optimize, stats
+
+from gmmboot.arrays import Array
+
+_LABELS = {
+    "norm": "N(0, 1)",
+    "t": "t({:g})",
+    "chi2": "chi2({:g})",
+    "f": "F({:g}, {:g})",
+    "mixture": "half chi2({:g}), half chi2({:g})",
+}
+
+
+@dataclass(frozen=True)
+class Law:
+    """A scipy distribution by name, or one of two more.
+
+    "weighted" is Σ weight · χ²₁, with `shape` as the weights. "mixture" is an even mixture of
+    chi-squares, with `shape` as their degrees of freedom.
+    """
+
+    family: str
+    shape: tuple[float, ...] = ()
+
+    @classmethod
+    def weighted(cls, weights: Array) -> Law | None:
+        """None if the weights are not those of a covariance."""
+        if not np.isfinite(weights).all() or weights.max() <= 0:
+            return None
+        if weights.min() < -1e-8 * weights.max():
+            return None
+        return cls("weighted", tuple(weights[weights > 1e-12 * weights.max()].tolist()))
+
+    @property
+    def label(self) -> str:
+        return _LABELS.get(self.family, "weighted chi2").format(*self.shape)
+
+    def sf(self, x: Any) -> Any:
+        if self.family == "mixture":
+            return np.mean([stats.chi2.sf(x, df) for df in self.shape], axis=0)
+        if self.family != "weighted":
+            return getattr(stats, self.family).sf(x, *self.shape)
+        return np.vectorize(lambda at: _weighted_sf(at, np.array(self.shape)), otypes=[float])(x)
+
+    def isf(self, probability: float) -> float:
+        if self.family == "mixture":
+            high = stats.chi2.isf(probability, max(self.shape))
+        elif self.family == "weighted":
+            high = 1.001 * max(self.shape) * stats.chi2.isf(probability, len(self.shape))
+        else:
+            return float(getattr(stats, self.family).isf(probability, *self.shape))
+        return optimize.brentq(lambda x: self.sf(x) - probability, 0.0, high, xtol=1e-12 * high)
+
+
+NORMAL = Law("norm")
+
+
+def _weighted_sf(x: float, weights: Array) -> float:
+    """Invert the moment generating function along a ray from its saddle point.
+
+    Unlike Imhof's vertical line, the ray makes the integrand die exponentially.
+    """
+    if not 0 < x < np.inf:
+        return np.nan if np.isnan(x) else float(x <= 0)
+    x, weights = x / weights.max(), weights / weights.max()
+    if weights.min() > 1 - 1e-12:
+        return float(stats.chi2.sf(x, len(weights)))
+
+    def slope(s: float) -> float:
+        return float(np.sum(weights / (1 - 2 * weights * s)) - x - 1 / s)
+
+    # Left of the pole at zero, the same integral is the upper tail minus one.
+    upper = x >= weights.sum()
+    bracket = (1e-9, 0.5 - 0.25 / (x + 10)) if upper else (-(len(weights) + 3) / x, -1e-9)
+    saddle = optimize.brentq(slope, *bracket)
+    width = (np.sum(2 * (weights / (1 - 2 * weights * saddle)) ** 2) + saddle**-2) ** -0.5
+    heading = width * np.exp(0.4j * np.pi)
+
+    def exponent(s: complex) -> complex:
+        return -np.log(1 - 2 * weights * s).sum() / 2 - s * x
+
+    def integrand(t: float) -> float:
+        s = saddle + t * heading
+        return (np.exp(exponent(s) - peak) * heading / s).imag
+
+    peak = exponent(saddle).real
+    area = integrate.quad(integrand, 0, np.inf, epsabs=1e-12, epsrel=1e-9, limit=200)[0]
+    return float(np.clip(np.exp(peak) * area / np.pi + (not upper), 0.0, 1.0))

@@ -1,0 +1,134 @@
+"""Confidence sets, found by inverting a test."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from scipy import optimize
+
+from gmmboot.errors import EstimationError
+
+# Distances from the estimate, in standard errors, at which a test is tried.
+COARSE = (2.0, 4.0, 10.0, 1e6)
+FINE = (*np.tan(np.linspace(0, np.pi / 2, 41)[1:-1]) * 4, 400.0, 1e4, 1e6)
+
+
+@dataclass(frozen=True)
+class ConfidenceSet:
+    """The values that a test does not reject. It may be empty, disjoint or unbounded.
+
+    ``value in confidence_set`` tests membership, and iterating gives the intervals.
+
+    Attributes
+    ----------
+    intervals : tuple of (float, float)
+        Disjoint and in increasing order; an end may be infinite.
+    """
+
+    intervals: tuple[tuple[float, float], ...]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether every value is rejected."""
+        return not self.intervals
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether no interval reaches infinity."""
+        return bool(np.isfinite(self.intervals).all())
+
+    @property
+    def is_interval(self) -> bool:
+        """Whether the set is in one piece."""
+        return len(self.intervals) == 1
+
+    @property
+    def hull(self) -> tuple[float, float]:
+        """The smallest interval that holds the set; NaN if it is empty."""
+        return (self.intervals[0][0], self.intervals[-1][1]) if self.intervals else (np.nan, np.nan)
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    def __iter__(self) -> Iterator[tuple[float, float]]:
+        return iter(self.intervals)
+
+    def __str__(self) -> str:
+        pieces = [
+            f"{'(' if np.isinf(low) else '['}{low:.4g}, {high:.4g}{')' if np.isinf(high) else ']'}"
+            for low, high in self.intervals
+        ]
+        return " U ".join(pieces) or "empty"
+
+
+def invert(
+    margin: Callable[[float], float],
+    centre: float,
+    scale: float,
+    distances: Sequence[float] = FINE,
+    landmarks: Sequence[float] = (),
+    first_rejection: bool = False,
+) -> ConfidenceSet:
+    """The set where `margin` is not negative. NaN means that the test could not be computed.
+
+    With `first_rejection`, only the piece around `centre` is sought.
+    """
+
+    @cache
+    def at(value: float) -> float:
+        return float(np.clip(margin(value), -1e12, 1e12))
+
+    def known(value: float) -> float:
+        if np.isnan(at(value)):
+            raise _failed(value)
+        return at(value)
+
+    known(centre)
+    points = {centre, *(value for value in landmarks if not np.isnan(at(value)))}
+    for side in (-scale, scale):
+        for value in _outward(at, centre, [centre + side * d for d in distances]):
+            points.add(value)
+            if first_rejection and at(value) < 0:
+                break
+    grid = sorted(points)
+    ends = [-np.inf] if at(grid[0]) >= 0 else []
+    for low, high in pairwise(grid):
+        if (at(low) >= 0) != (at(high) >= 0):
+            ends.append(optimize.brentq(known, low, high, xtol=1e-9 * scale, maxiter=500))
+    ends += [np.inf] if len(ends) % 2 else []
+    found = ConfidenceSet(tuple(zip(ends[::2], ends[1::2], strict=True)))
+    if distances is COARSE and not (found.is_interval and found.is_bounded):
+        return invert(at, centre, scale, FINE, landmarks)
+    return found
+
+
+def _outward(at: Callable[[float], float], last: float, values: list[float]) -> Iterator[float]:
+    """Walk away from the estimate for as long as the test can be computed."""
+    for value in values:
+        if not np.isnan(at(value)):
+            last = value
+            yield value
+            continue
+        # Beyond a rejection, a failure hides nothing. Before one, look for it closer in.
+        for _ in range(40):
+            if at(last) < 0:
+                return
+            middle = (last + value) / 2
+            if np.isnan(at(middle)):
+                value = middle
+            else:
+                last = middle
+                yield middle
+        raise _failed(value)
+
+
+def _failed(value: float) -> EstimationError:
+    return EstimationError(
+        f"The search for the end of the confidence set failed: the test cannot be computed at "
+        f"{value:.6g}, where the restricted fit does not converge or a covariance is singular, and "
+        "it has not rejected before that. Try a larger alpha, or an interval that inverts no test."
+    )

@@ -1,0 +1,89 @@
+"""Test statistics for a batch of fits: the sample's and the draws' come from the same code."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gmmboot.arrays import Array, apply, dot, sandwich, transposed
+from gmmboot.estimation.constraints import Restriction
+from gmmboot.estimation.fit import Fit, standard_errors
+from gmmboot.estimation.gel import GELEstimator
+from gmmboot.estimation.gmm import inverse_hessian
+from gmmboot.estimation.linalg import inverse_root, solve, whitener
+
+
+class HasCovariance(Protocol):
+    @property
+    def params(self) -> Array: ...
+
+    @property
+    def cov(self) -> Array: ...
+
+
+class Estimates(NamedTuple):
+    params: Array
+    cov: Array
+
+
+def contrast(fit: HasCovariance, restriction: Restriction) -> tuple[Array, Array]:
+    """The restriction's gap, and its covariance by the delta method."""
+    gap = restriction.at(fit.params)
+    return gap.mean, sandwich(gap.jacobian, fit.cov)
+
+
+def ratio(gap: Array, cov: Array) -> Array:
+    """The t statistic of a single gap."""
+    return gap[:, 0] / standard_errors(cov)[:, 0]
+
+
+def quadratic(gap: Array, cov: Array) -> Array:
+    """gap' cov⁻¹ gap; NaN where the covariance is singular."""
+    root, usable = inverse_root(cov)
+    white = apply(root, gap)
+    return np.where(usable, dot(white, white), np.nan)
+
+
+# The statistics that need only a gap and its covariance.
+STUDENTISERS = {"t": ratio, "wald": quadratic}
+
+
+def statistic(kind: str, fit: Fit, restriction: Restriction) -> Array:
+    """The "t", "wald", "lr" or "score" statistic of each fit in a batch."""
+    if kind in STUDENTISERS:
+        return STUDENTISERS[kind](*contrast(fit, restriction))
+    found, everyone = fit.restricted(restriction), np.arange(len(fit.params))
+    if kind == "score":
+        point = fit.objective(found.params, everyone)
+        basis, full_rank = whitener(point.design)
+        gradient = apply(transposed(basis), point.gradient)
+        return np.where(found.converged & full_rank, fit.size * dot(gradient, gradient), np.nan)
+    rise = fit.size * (found.value - fit.objective(fit.params, everyone).value)
+    # With no parameter left free, a point outside the convex hull has likelihood zero for certain.
+    pinned = isinstance(fit.estimator, GELEstimator) and len(restriction) == fit.params.shape[1]
+    known = found.converged | (pinned & np.isinf(rise) & np.isfinite(found.params).all(axis=1))
+    # A restricted minimum that is clearly lower shows that the fit itself was not the minimum.
+    known &= rise >= -1e-6 * fit.size * found.value - 1e-12
+    return np.where(known, np.maximum(rise, 0.0), np.nan)
+
+
+def overidentification(kind: str, fit: Fit) -> Array:
+    """J or the GEL ratio, or for GEL its "lm" or "j" form."""
+    if isinstance(fit.estimator, GELEstimator) and kind != "ratio":
+        return fit.estimator.quadratic_statistics(fit.problem, fit.estimate)[kind]
+    return fit.estimate.statistic
+
+
+def limiting_form(kind: str, fit: Fit, restriction: Restriction) -> Array:
+    """M such that the sample's LR or score statistic is close to gap' M gap.
+
+    Under misspecification the objective's Hessian is not G'WG, and the two statistics differ.
+    """
+    slope = restriction.at(fit.params).jacobian
+    point = fit.objective(fit.params, np.zeros(1, dtype=np.intp))
+    basis, _ = whitener(point.design)
+    usual = sandwich(slope, basis @ transposed(basis)) / fit.size[0]
+    exact = sandwich(slope, inverse_hessian(point, fit.size)) if fit.errors.misspecified else usual
+    inverse = solve(exact, np.eye(len(restriction))[None])
+    return (inverse if kind == "lr" else sandwich(inverse, usual))[0]

@@ -1,0 +1,241 @@
+"""What the GMM and GEL models share: the four ways to make one, prediction and storage."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from gmmboot.arrays import Array
+from gmmboot.errors import GMMBootError
+from gmmboot.formula.environment import caller_environment
+from gmmboot.models import functions, likelihoods, portfolios, specification, storage
+from gmmboot.models.specification import Specification
+from gmmboot.moments.equations import LinearResidual
+
+M = TypeVar("M", bound="MomentModel")
+
+
+class MomentModel(storage.Stored):
+    """Mixed into a statsmodels model."""
+
+    data: Any
+    endog: Any
+    exog: Any
+    nmoms: Any
+    k_params: Any
+    _built: Specification | None = None
+
+    @classmethod
+    def from_formula(
+        cls: type[M],
+        formula: str | Sequence[str] | Mapping[str, str],
+        data: Any,
+        instruments: str | Sequence[str] | Mapping[str, str] | None = None,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> M:
+        """Make a model from formulas. Formulas are code, and are run as such.
+
+        Parameters
+        ----------
+        formula : str, list or dict
+            ``"y ~ x + [d ~ z]"``; an equation with parameters in braces, such as
+            ``"y ~ exp({xb: x1 + x2})"``; or several of either, for a system.
+        data : DataFrame
+            A pandas or polars frame, or a dict of columns.
+        instruments : str or dict, optional
+            All instruments as patsy terms, for every equation or by equation.
+        weights : str or array_like, optional
+            Sampling weights, or the name of their column.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows.
+
+        Returns
+        -------
+        model
+        """
+        environment = caller_environment(1)
+        return cls._of(
+            specification.from_formula(formula, data, instruments, weights, missing, environment)
+        )
+
+    @classmethod
+    def from_function(
+        cls: type[M],
+        func: Callable[[Any, Any], Any],
+        data: Any,
+        start_params: Mapping[str, float] | pd.Series,
+        jacobian: Callable[[Any, Any], Any] | None = None,
+    ) -> M:
+        """Make a model from a function that gives the moments.
+
+        Parameters
+        ----------
+        func : callable
+            ``func(params, data)`` returns an n × q array. ``params`` is a NumPy vector that can
+            also be indexed by name.
+        data : object
+            Copied, and passed to `func`. If it is a table with n rows, clusters can be named by
+            its columns.
+        start_params : dict or Series
+            The parameters' names and start values.
+        jacobian : callable, optional
+            ``jacobian(params, data)`` returns each row's derivatives, n × q × p. Without it they
+            are numerical.
+
+        Returns
+        -------
+        model
+        """
+        return cls._of(functions.from_function(func, data, start_params, jacobian))
+
+    @classmethod
+    def _of(cls: type[M], spec: Specification) -> M:
+        model = cls.__new__(cls)
+        model._adopt(spec)
+        return model
+
+    def _adopt(self, spec: Specification) -> None:
+        """Set statsmodels' attributes from a specification."""
+        equations, n = spec.equations, len(spec.rows)
+        outcomes = [np.zeros(n) if y is None else y for y in spec.outcomes] or [np.zeros(n)]
+        Model.__init__(self, outcomes[0] if len(outcomes) == 1 else np.column_stack(outcomes))
+        residual = equations[0].residual if len(equations) == 1 else None
+        if isinstance(residual, LinearResidual):
+            self.exog = self.data.exog = residual.regressors[:, np.argsort(residual.positions)]
+        self.instrument = equations[0].instruments if len(equations) == 1 else None
+        self.data.xnames, self.data.ynames = list(spec.param_names), spec.outcome_name
+        self.k_constant = int(any(is_intercept(name) for name in spec.param_names))
+        self.nobs, self.nmoms, self.k_params = n, spec.system.n_moments, spec.system.n_params
+        if spec.recipe["kind"] == "formula":
+            self.formula = spec.recipe["formula"]
+        self._built = spec
+
+    @classmethod
+    def _has_own_moments(cls) -> bool:
+        return cls.momcond is not MomentModel.momcond
+
+    def _specification(self, start_params: Any = None) -> Specification:
+        """A subclass's is made for each fit, since its moments may read attributes set later."""
+        if not self._has_own_moments():
+            assert self._built is not None
+            return replace(self._built, param_names=tuple(self.data.xnames))
+        if start_params is None and hasattr(self, "fitstart"):
+            start_params = self.fitstart()
+        elif start_params is None and self.k_params == self.k_params:
+            start_params = np.zeros(self.k_params)
+        if start_params is None:
+            raise GMMBootError(
+                f"{type(self).__name__} does not say how many parameters its momcond takes. "
+                "Pass start_params, or k_params to the model."
+            )
+        names = parameter_names(start_params, self.data.xnames or [])
+        start = functions.read_start(start_params, names, np.zeros(len(names)))
+        spec = functions.from_momcond(self, names, start)
+        self.data.xnames, self.nmoms, self.k_params = names, spec.system.n_moments, len(names)
+        if self._built is not None and len(self._built.rows) == len(spec.rows):
+            built = self._built
+            spec = replace(spec, frame=built.frame, index=built.index, rows=built.rows)
+            spec = replace(spec, dropped=built.dropped)
+        return spec
+
+    def _for(self: M, spec: Specification) -> M:
+        """This model, or its like on a sample that lost the rows without a cluster."""
+        same = self._has_own_moments() or (self._built and spec.system is self._built.system)
+        return self if same else self._of(spec)
+
+    def momcond(self, params: Any) -> Array:
+        """The moments of each row, n × q. A subclass may define its own.
+
+        Parameters
+        ----------
+        params : array_like
+
+        Returns
+        -------
+        ndarray
+        """
+        spec = self._built
+        assert spec is not None
+        params = functions.read_start(params, self.data.xnames, spec.start)
+        moments, to_user = spec.system.at(params[None]).moments.dense()[0].T, spec.system.to_user
+        return moments.copy() if to_user is None else moments @ to_user.T
+
+    def predict(self, params: Any, exog: Any = None) -> pd.Series | pd.DataFrame:
+        """The right side of each equation.
+
+        Parameters
+        ----------
+        params : array_like
+        exog : DataFrame or array_like, optional
+            New data, coded with the fitted categories, splines and centring. By default, the
+            estimation sample.
+
+        Returns
+        -------
+        Series, or DataFrame for a system
+        """
+        spec = self._built
+        if spec is None or spec.predict is None:
+            raise GMMBootError(
+                "These moments have no outcome to predict. Write the model as a formula, or "
+                "define predict in a subclass."
+            )
+        params = functions.read_start(params, self.data.xnames, spec.start)
+        if exog is None:
+            own = spec.recipe["data" if spec.recipe["kind"] == "formula" else "exog"]
+            table = spec.predict(params, own).iloc[spec.rows]
+        else:
+            table = spec.predict(params, exog)
+        return table.iloc[:, 0].rename(None) if table.shape[1] == 1 else table
+
+    def _state(self) -> dict[str, Any]:
+        state: dict[str, Any] = {"recipe": self._built and self._built.recipe}
+        if type(self).__module__ != "gmmboot":
+            # A subclass's own attributes are its author's to keep readable.
+            own = {k: v for k, v in vars(self).items() if k != "_built"}
+            return {**state, "attributes": storage.Foreign(own)}
+        return {**state, "names": list(self.data.xnames)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        if state["recipe"] is not None:
+            self._adopt(rebuild(state["recipe"]))
+        if "attributes" in state:
+            vars(self).update(state["attributes"])
+        else:
+            self.data.xnames = state["names"]
+
+
+def rebuild(recipe: dict[str, Any]) -> Specification:
+    arguments = {key: value for key, value in recipe.items() if key != "kind"}
+    if recipe["kind"] == "placed":
+        return specification.placed_in(rebuild(recipe["spec"]), recipe["frame"], recipe["rows"])
+    return BUILDERS[recipe["kind"]](**arguments)
+
+
+BUILDERS: dict[str, Callable[..., Specification]] = {
+    "formula": specification.from_formula,
+    "arrays": specification.from_arrays,
+    "function": functions.from_function,
+    "momcond": functions.from_momcond,
+    "index model": likelihoods.from_index_model,
+    "scores": likelihoods.from_scores,
+    "returns": portfolios.from_returns,
+}
+
+
+def is_intercept(name: str) -> bool:
+    return name.rpartition(".")[2] in ("Intercept", "const")
+
+
+def parameter_names(start: Any, known: Sequence[str]) -> list[str]:
+    """Names for a ``momcond``'s parameters: the start values' own, else as statsmodels picks."""
+    if isinstance(start, Mapping) or (isinstance(start, pd.Series) and start.index.dtype != int):
+        return [str(name) for name in dict(start)]
+    count = np.size(start)
+    return list(known[-count:]) if count <= len(known) else [f"p{j}" for j in range(count)]

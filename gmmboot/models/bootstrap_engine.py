@@ -1,0 +1,252 @@
+"""Carries out a plan: makes the draws, and answers tests from them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from gmmboot.errors import EstimationError, listing, warn
+from gmmboot.estimation.constraints import Restriction
+from gmmboot.estimation.fit import Fit
+from gmmboot.estimation.problem import Failure
+from gmmboot.inference import limits
+from gmmboot.inference.anderson_rubin import Multipliers
+from gmmboot.inference.calibration import (
+    Calibration,
+    Comparison,
+    Linearised,
+    Refitted,
+    ScoreBootstrap,
+    Wild,
+)
+from gmmboot.inference.pvalues import Tail
+from gmmboot.inference.sets import COARSE, FINE, ConfidenceSet, invert
+from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped, withheld
+from gmmboot.models.bootstrap_plan import Plan
+from gmmboot.models.estimating import Fitted
+from gmmboot.models.hypotheses import asymptotic_test, coefficient
+from gmmboot.models.studentising import studentised
+from gmmboot.resampling.draws import AllSigns, Draws, GivenDraws, RandomDraws, Sampler
+from gmmboot.resampling.methods import METHODS, el_probabilities
+from gmmboot.resampling.multipliers import sampler_of
+from gmmboot.resampling.runner import Runner
+from gmmboot.resampling.wild import WildDesign
+
+# The random streams of the main draws, of a second method's, and of the Anderson-Rubin test's.
+MAIN, SECOND, THIRD = range(3)
+ON_BOUND = (
+    "An estimate lies on a bound, where the bootstrap is not valid (Andrews 2000). Write that "
+    "value into the model and fit again."
+)
+INVALID_FOR_ZERO_JACOBIAN = (
+    "This p-value is for comparison only: with a Jacobian of zero, {!r} rejects too often. "
+    "'continuously_corrected' is valid."
+)
+
+
+class Engine:
+    """`analytic` is the fit with errors for the drawn unit; `fitted` is it as the draws are."""
+
+    def __init__(self, fitted: Fitted, plan: Plan, runner: Runner) -> None:
+        self.plan, self.runner, self.method = plan, runner, METHODS[plan.method]
+        self.unit = plan.unit(len(fitted.spec.rows))
+        self.analytic = self.fitted = studentised(fitted, plan.dependence)
+        fit = self.analytic.fit
+        if plan.method == "pairs":
+            robust = replace(fit, errors=replace(fit.errors, misspecified=True))
+            self.fitted = replace(self.analytic, fit=robust)
+        elif self.method.zero_jacobian and not fit.estimator.search:
+            self.analytic = self.fitted = replace(self.analytic, fit=_searched(fit))
+        self._tests: dict[int, TestResult] = {}
+        self._sets: dict[tuple[int, float], ConfidenceSet] = {}
+
+    @property
+    def multipliers(self) -> str | Sampler | None:
+        """The family that is drawn from, by either method."""
+        default = self.method.multipliers or METHODS[self.plan.j_method].multipliers
+        return self.plan.multipliers or default
+
+    @cached_property
+    def draws(self) -> Draws:
+        plan, unit = self.plan, self.unit
+        if plan.draws is not None:
+            return GivenDraws(plan.draws)
+        sampler: Sampler = unit.resample
+        if self.method.multipliers:
+            few = unit.count < 63 and 2**unit.count <= plan.reps
+            if plan.method == "wild" and self.multipliers == "rademacher" and few:
+                return AllSigns(unit.count)
+            sampler = sampler_of(plan.multipliers or self.method.multipliers)
+        elif plan.method == "el":
+            probabilities = el_probabilities(self.fitted.fit, unit)
+            assert probabilities is not None
+            sampler = partial(unit.resample_with, probabilities)
+        return self._random(sampler, MAIN)
+
+    def _random(self, sampler: Sampler, stream: int) -> Draws:
+        return RandomDraws(sampler, self.unit.count, self.plan.reps, self.plan.seed, stream)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        fit, plan, build = self.fitted.fit, self.plan, self.method.world
+        if build is not None:
+            j_only = self.method.zero_jacobian or self.fitted.spec.zero_jacobian
+            return Refitted(build(fit, self.unit, self.draws), self.runner, j_only)
+        if plan.method == "wild":
+            return Wild(WildDesign(fit, self.unit, self.draws), self.runner, plan.impose_null)
+        kind = ScoreBootstrap if plan.impose_null else Linearised
+        return kind(fit, self.unit, self.draws, self.runner)
+
+    @cached_property
+    def j_calibration(self) -> Calibration:
+        if self.plan.j_method == self.plan.method:
+            return self.calibration
+        draws = self._random(sampler_of(self.plan.multipliers or "normal"), SECOND)
+        return Linearised(self.analytic.fit, self.unit, draws, self.runner)
+
+    def perturbation(self) -> Multipliers:
+        """For the Anderson-Rubin test, which no resampling method can serve."""
+        if self.method.multipliers:
+            return Multipliers(self.plan.method, self.unit, self.draws, self.runner)
+        draws = self._random(sampler_of("rademacher"), THIRD)
+        return Multipliers("multiplier", self.unit, draws, self.runner)
+
+    def run(self) -> None:
+        """Make the draws, unless none can fail and so they can wait until they are needed."""
+        calibration = self.calibration
+        if calibration.has_cheap_curve:
+            return
+        failures = calibration.replicates.failures
+        if 2 * np.count_nonzero(failures) > len(failures):
+            raise EstimationError(self.failure_note)
+        if failures.any():
+            warn(self.failure_note)
+        if self.caution:
+            warn(self.caution)
+
+    @property
+    def failure_note(self) -> str:
+        failures = self.calibration.replicates.failures
+        counts = {Failure(code): n for code, n in enumerate(np.bincount(failures)) if code and n}
+        if not counts:
+            return ""
+        causes = "; ".join(f"in {count}, {failure.cause}" for failure, count in counts.items())
+        note = f"{sum(counts.values())} of {len(failures)} draws failed and are left out: {causes}."
+        rare = self._rare_columns()
+        if rare and counts.keys() - {Failure.CONVERGENCE, Failure.HULL}:
+            note += (
+                f" Few {self.unit.plural} have a value in {listing(rare)}, so draws can miss it."
+            )
+        if self.method.world is not None and not self.method.zero_jacobian:
+            note += " The methods 'wild' and 'multiplier' keep every row in every draw."
+        return note
+
+    def _rare_columns(self) -> list[str]:
+        spec, codes = (
+            self.fitted.spec,
+            getattr(self.unit, "codes", np.arange(self.fitted.spec.rows.size)),
+        )
+        columns = [
+            pair
+            for k, equation in enumerate(spec.equations)
+            for pair in (
+                *zip(equation.instrument_names, equation.instruments.T, strict=True),
+                *spec.regressor_columns(k),
+            )
+        ]
+        most = min(8, self.unit.count // 2)
+        rare = (name for name, column in columns if len(np.unique(codes[column != 0])) <= most)
+        return list(dict.fromkeys(rare))
+
+    @property
+    def caution(self) -> str:
+        """Set when J's p-value is given although it is known to be invalid."""
+        invalid = self.fitted.spec.zero_jacobian and not (
+            self.method.zero_jacobian or self.method.no_j
+        )
+        return INVALID_FOR_ZERO_JACOBIAN.format(self.plan.method) if invalid else ""
+
+    @property
+    def no_coefficients(self) -> str:
+        """Why no hypothesis about the coefficients has a p-value, if none has."""
+        fitted = self.fitted
+        return (
+            self.method.no_coefficients or fitted.no_inference or ON_BOUND * bool(fitted.at_bounds)
+        )
+
+    def jtest(self, kind: str) -> TestResult:
+        base, name = self.analytic.jtest(kind), self.plan.j_method
+        reason = METHODS[name].no_j or ON_BOUND * bool(self.fitted.at_bounds)
+        if not base.df or np.isnan(base.statistic) or reason:
+            return withheld(base, name, reason if base.df and reason else base.reason)
+        calibration = self.j_calibration
+        replicates = calibration.overidentification(kind)
+        test = bootstrapped(base, name, replicates, calibration.draws.exhaustive)
+        return replace(test, reason=self.caution) if self.caution else test
+
+    def test(self, kind: str, restriction: Restriction, alternative: str = "larger") -> TestResult:
+        base, name = asymptotic_test(kind, self.fitted, restriction, alternative), self.plan.method
+        if self.no_coefficients:
+            unknown = asymptotic(base.name, np.nan, base.df, None, alternative=alternative)
+            return withheld(unknown, name, self.no_coefficients)
+        if np.isnan(base.statistic):
+            return withheld(base, name, base.reason)
+        observed, replicates = self.calibration.compare(kind, restriction)
+        if isinstance(self.calibration, ScoreBootstrap):
+            base = asymptotic(
+                base.name, observed, base.df, base._law, limits.NOT_RESTRICTED, alternative
+            )
+        test = bootstrapped(base, name, replicates, self.draws.exhaustive)
+        if test.n_failed and not np.isnan(test.pvalue):
+            more = test.n_failed - np.count_nonzero(self.calibration.replicates.failures)
+            if more > 0:
+                warn(
+                    f"The {test.name} could not be computed in {test.n_failed} of "
+                    f"{len(replicates)} draws, which are left out: a covariance was singular or "
+                    "not positive, or a restricted fit did not converge."
+                )
+        return test
+
+    def coefficient_test(self, position: int) -> TestResult:
+        if position not in self._tests:
+            restriction = coefficient(position, self.fitted.fit.params.size)
+            self._tests[position] = self.test("t", restriction, "two-sided")
+        return self._tests[position]
+
+    def curve(self, position: int) -> Callable[[float], Comparison]:
+        """A coefficient's t statistic and its replicates, as a function of the null value."""
+        return self.calibration.curve(coefficient(position, self.fitted.fit.params.size))
+
+    def inverted(self, position: int, alpha: float) -> ConfidenceSet:
+        if (position, alpha) not in self._sets:
+            curve, fit = self.curve(position), self.fitted.fit
+
+            def margin(value: float) -> float:
+                observed, replicates = curve(value)
+                if 2 * np.isnan(replicates).sum() > len(replicates):
+                    return np.nan
+                return Tail(np.abs(replicates), self.draws.exhaustive).margin(abs(observed), alpha)
+
+            grid = FINE if self.calibration.has_cheap_curve else COARSE
+            self._sets[position, alpha] = invert(
+                margin, fit.params[0, position], fit.se[0, position], grid
+            )
+        return self._sets[position, alpha]
+
+
+def _searched(fit: Fit) -> Fit:
+    """The fit at the global minimum, which the corrected methods must start from."""
+    estimator = replace(fit.estimator, search=True)
+    estimate = estimator.fit(fit.problem, fit.params)
+    if estimate.failures[0]:
+        cause = Failure(estimate.failures[0]).cause
+        raise EstimationError(f"The search for the sample's global minimum failed: {cause}.")
+    if not np.allclose(estimate.statistic, fit.estimate.statistic, rtol=1e-5):
+        warn(
+            f"The fit was at a local minimum. The global one has J = {estimate.statistic[0]:.4f}, "
+            f"not {fit.estimate.statistic[0]:.4f}, and the bootstrap result is for that."
+        )
+    return Fit(estimator, fit.errors, fit.problem, estimate)

@@ -1,0 +1,77 @@
+"""The confidence intervals of a bootstrap, by every method."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from gmmboot.arrays import Array
+from gmmboot.inference import intervals
+from gmmboot.inference.pvalues import Tail, step_down
+from gmmboot.inference.sets import ConfidenceSet
+from gmmboot.models.bootstrap_engine import Engine
+from gmmboot.resampling.perturbed import unit_influence
+
+
+def default(engine: Engine) -> str:
+    """The interval that agrees with the p-values."""
+    return "inversion" if engine.plan.impose_null else "symmetric"
+
+
+def limits(engine: Engine, method: str, alpha: float) -> Array:
+    """(p, 2) limits; NaN for a coefficient that the method is not valid for."""
+    fit, calibration = engine.fitted.fit, engine.calibration
+    estimate, usable = fit.params[0], engine.fitted.reliable & (not engine.no_coefficients)
+    if not usable.any():
+        return np.full((len(estimate), 2), np.nan)
+    if method == "inversion" and calibration.imposes_null:
+        return np.array([(np.nan, np.nan) if s is None else s.hull for s in sets(engine, alpha)])
+    if method in ("symmetric", "equal_tailed", "inversion"):
+        symmetric, exhaustive = method != "equal_tailed", engine.draws.exhaustive
+        ends = intervals.percentile_t(
+            estimate, fit.se[0], calibration.t_replicates, alpha, symmetric, exhaustive
+        )
+    else:
+        kept = calibration.replicates
+        # Moving blocks centre the draws a little away from the estimate.
+        valid = kept.params[kept.failures == 0] + (estimate - calibration.truth)
+        if method == "bca":
+            ends = intervals.bias_corrected(
+                estimate, valid, unit_influence(fit, engine.unit), alpha
+            )
+        else:
+            ends = intervals.from_replicates(method, estimate, valid, alpha)
+    return np.where(usable[:, None], ends, np.nan)
+
+
+def one_set(engine: Engine, position: int, alpha: float) -> ConfidenceSet | None:
+    if engine.no_coefficients or not engine.fitted.reliable[position]:
+        return None
+    if engine.calibration.imposes_null:
+        return engine.inverted(position, alpha)
+    return ConfidenceSet((tuple(limits(engine, "symmetric", alpha)[position].tolist()),))
+
+
+def sets(engine: Engine, alpha: float) -> list[ConfidenceSet | None]:
+    """The default set of each coefficient, where it has one."""
+    if engine.calibration.imposes_null:
+        return [one_set(engine, j, alpha) for j in range(engine.fitted.fit.params.size)]
+    ends = limits(engine, "symmetric", alpha).tolist()
+    return [None if np.isnan(low) else ConfidenceSet(((low, high),)) for low, high in ends]
+
+
+def family(engine: Engine, positions: list[int], alpha: float) -> pd.DataFrame:
+    """Step-down p-values and simultaneous limits."""
+    fitted, exhaustive = engine.fitted, engine.draws.exhaustive
+    names = np.array(fitted.spec.param_names)
+    columns = ["t", "pvalue", "pvalue_adjusted", "lower", "upper"]
+    usable = [j for j in positions if fitted.reliable[j] and not engine.no_coefficients]
+    table = np.empty((0, len(columns)))
+    if usable:
+        estimate, se = fitted.fit.params[0, usable], fitted.fit.se[0, usable]
+        t, draws = estimate / se, np.abs(engine.calibration.t_replicates[:, usable])
+        single = [Tail(d, exhaustive).pvalue(abs(x)) for x, d in zip(t, draws.T, strict=True)]
+        half = se * Tail(draws.max(axis=1), exhaustive).critical_value(alpha)
+        adjusted = step_down(t, draws, exhaustive)
+        table = np.column_stack([t, single, adjusted, estimate - half, estimate + half])
+    return pd.DataFrame(table, index=names[usable], columns=columns).reindex(names[positions])

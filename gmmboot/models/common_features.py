@@ -1,0 +1,88 @@
+"""Engle and Kozicki's test for common conditionally heteroskedastic features."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmmboot.errors import GMMBootError
+from gmmboot.inference.laws import Law
+from gmmboot.models import summaries
+from gmmboot.models.gmm import GMM, GMMResults
+from gmmboot.models.portfolios import from_returns
+from gmmboot.models.specification import Specification
+from gmmboot.report.summary import Table, number, probability
+
+
+class CommonFeaturesResults(GMMResults):
+    """The results of ``CommonFeatures.fit``.
+
+    ``params`` holds the weights of all assets but the last. ``jtest()`` uses the mixture with two
+    assets, and the conservative bound with more.
+    """
+
+    @property
+    def portfolio_weights(self) -> pd.Series:
+        """The weight of every asset. They sum to one."""
+        assets = self._fitted.spec.recipe["returns"].columns
+        return pd.Series([*self.params, 1 - self.params.sum()], index=assets)
+
+    @property
+    def asymptotic_pvalues(self) -> pd.Series:
+        """J's p-value under three laws.
+
+        ``naive`` is chi-squared on q − p degrees of freedom, which is **invalid** here and rejects
+        too often. ``mixture`` is the exact limit with two assets, and NaN with more. ``bound`` is
+        chi-squared on q, which is conservative.
+        """
+        j, q, p = self.jval, self.model.nmoms, self.model.k_params
+        mixture = Law("mixture", (q - 1, q)).sf(j) if p == 1 else np.nan
+        naive, bound = (Law("chi2", (df,)).sf(j) for df in (q - p, q))
+        pvalues = pd.Series({"naive": naive, "mixture": mixture, "bound": bound}, dtype=float)
+        return pvalues if self._fitted.fit.efficient else np.nan * pvalues
+
+    def _summary_extras(self) -> summaries.Extras:
+        q, p = self.model.nmoms, self.model.k_params
+        labels = {
+            "naive": f"chi2({q - p}), naive: INVALID here",
+            "mixture": f"50:50 mixture of chi2({q - 1}) and chi2({q})",
+            "bound": f"chi2({q}), a conservative bound",
+        }
+        pvalues = [[labels[k], probability(v)] for k, v in self.asymptotic_pvalues.dropna().items()]
+        weights = [[name, number(value)] for name, value in self.portfolio_weights.items()]
+        return summaries.Extras(
+            title="Common features",
+            coefficients=Table(["asset", "portfolio weight"], weights),
+            tables=[Table(["law of J", "p-value"], pvalues)] if pvalues else [],
+            notes=["The null is that this portfolio's conditional variance is constant."],
+        )
+
+
+class CommonFeatures(GMM):
+    """Test whether some portfolio of assets has a constant conditional variance.
+
+    Under that null the Jacobian of the moments is zero, so J is not chi-squared and the usual
+    bootstrap is invalid. ``fit().bootstrap()`` uses the continuously corrected one.
+
+    Parameters
+    ----------
+    returns : DataFrame
+        One column for each asset, in time order, with a conditional mean of zero.
+    instruments : DataFrame or array_like, optional
+        Each row holds what was known before that row's returns: they are not lagged for you. By
+        default, the previous row's squared returns.
+    """
+
+    _results_type = CommonFeaturesResults
+
+    def __init__(self, returns: Any, instruments: Any = None) -> None:
+        self._adopt(from_returns(returns, instruments))
+
+    def _adopt(self, spec: Specification) -> None:
+        if not spec.zero_jacobian:
+            raise GMMBootError(
+                "CommonFeatures takes a frame of returns. For other moments, use GMM."
+            )
+        super()._adopt(spec)

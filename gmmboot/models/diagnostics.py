@@ -1,0 +1,60 @@
+"""Diagnostics of a fit that need its names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gmmboot.errors import GMMBootError, check_keys
+from gmmboot.inference.difference import difference_in_j
+from gmmboot.inference.edgeworth import Edgeworth, edgeworth
+from gmmboot.inference.first_stage import FirstStage, first_stage
+from gmmboot.inference.testresult import TestResult
+from gmmboot.models.estimating import Fitted
+from gmmboot.models.hypotheses import read_single
+from gmmboot.moments.linear import LinearSystem
+
+
+def first_stages(fitted: Fitted) -> dict[str, FirstStage]:
+    """By equation, for the linear ones whose own instruments could identify them."""
+    stages, spec = {}, fitted.spec
+    for k, equation in enumerate(spec.equations):
+        endogenous = spec.regressors(k, exogenous=False)
+        spare = len(equation.instrument_names) - len(spec.regressors(k, exogenous=True))
+        if 0 < len(endogenous) <= spare:
+            with np.errstate(all="ignore"):
+                stages[equation.name] = first_stage(fitted.fit, k, endogenous)
+    return stages
+
+
+def subset_test(fitted: Fitted, instruments: str | Sequence[str]) -> TestResult:
+    names = fitted.spec.moment_names
+    suspects = [instruments] if isinstance(instruments, str) else list(instruments)
+    # A term such as C(region) stands for all of its columns.
+    terms = [name.partition("[")[0] for name in names]
+    check_keys("instrument", suspects, dict.fromkeys([*names, *terms]))
+    if not suspects:
+        raise GMMBootError("Name at least one instrument to test.")
+    with np.errstate(all="ignore"):
+        return difference_in_j(fitted.fit, np.isin(names, suspects) | np.isin(terms, suspects))
+
+
+def expansion(fitted: Fitted, hypothesis: Any) -> Edgeworth:
+    spec, fit, dependence = fitted.spec, fitted.fit, fitted.dependence
+    system, restriction = spec.system, read_single(hypothesis, fitted, "edgeworth")
+    is_ols = len(spec.equations) == 1 and not (fit.j_df or spec.regressors(0, exogenous=False))
+    independent = not (dependence.clusters or dependence.is_time_series)
+    if not (isinstance(system, LinearSystem) and is_ols and independent):
+        raise GMMBootError(
+            "The Edgeworth expansion is for OLS on independent rows, and this fit is instrumented, "
+            "nonlinear, a system, clustered or a time series. Use the bootstrap instead."
+        )
+    if restriction.matrix is None:
+        raise GMMBootError(
+            f"The expansion is for a linear contrast, and {hypothesis!r} is not one."
+        )
+    x, residuals = system.evaluators[0].data[1:].T, fit.rows.residuals[0].value[0]
+    gap = restriction.at(fit.params).mean[0, 0]
+    return edgeworth(x, residuals, restriction.matrix[0], gap, spec.param_names)

@@ -1,0 +1,272 @@
+"""The generalised empirical likelihood model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import GenericLikelihoodModel
+
+from gmmboot.arrays import Array, transposed
+from gmmboot.errors import GMMBootError, check_choice, check_flag, check_integer, check_keys
+from gmmboot.estimation.divergences import DIVERGENCES
+from gmmboot.estimation.fit import Errors
+from gmmboot.estimation.gel import GELEstimator, Profile, Saddle
+from gmmboot.estimation.penalties import PENALTIES
+from gmmboot.models.base import MomentModel, is_intercept
+from gmmboot.models.dependence import (
+    Dependence,
+    check_time_series,
+    read_block_length,
+    read_covariance,
+)
+from gmmboot.models.estimating import (
+    Fitted,
+    check_enough_units,
+    check_fit,
+    check_order,
+    estimate,
+    read_bounds,
+)
+from gmmboot.models.functions import read_start
+from gmmboot.models.gel_results import GELResults, PenalizedGELResults
+from gmmboot.models.hypotheses import read_names
+from gmmboot.models.selection import check_penalty_size, select
+from gmmboot.models.specification import Specification, from_arrays
+
+
+class GEL(MomentModel, GenericLikelihoodModel):
+    """Generalised empirical likelihood.
+
+    Make one with `from_formula` or `from_function`, from arrays, or as a subclass that defines
+    ``momcond(params)``.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The outcome and regressors of a linear equation. A subclass may use them as it likes.
+    instrument : array_like, optional
+        All instruments, the exogenous regressors among them. By default, `exog`.
+    k_moms, k_params : int, optional
+        For a subclass, as in statsmodels' GMM.
+    missing : {"none", "drop", "raise"}
+        Whether incomplete rows are dropped. They are never used.
+    **kwds
+        Kept as attributes, for a subclass's use.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instrument: Any = None,
+        k_moms: int | None = None,
+        k_params: int | None = None,
+        missing: str = "none",
+        **kwds: Any,
+    ) -> None:
+        if not self._has_own_moments():
+            check_keys("argument", kwds, ("instrument", "k_moms", "k_params", "missing"))
+            self._adopt(from_arrays(endog, exog, instrument, missing))
+            return
+        super().__init__(endog, exog, missing=missing, instrument=instrument)
+        self.nobs, self.nmoms = len(self.endog), k_moms or np.nan
+        self.k_params = k_params or (np.nan if exog is None else self.exog.shape[1])
+        self.__dict__.update(kwds)
+
+    def _saddle(self, params: Any, method: str, **blocks: Any) -> Saddle:
+        method, spec = check_choice("method", method, DIVERGENCES), self._specification(params)
+        params = read_start(params, spec.param_names, spec.start)
+        problem = _read_blocks(spec, **blocks).problem(spec.system.calibrated(params), Errors())
+        with np.errstate(all="ignore"):
+            return Profile(method, problem).saddle(params[None])
+
+    def loglike(self, params: Any, method: str = "el", **blocks: Any) -> float:
+        """The profile objective: minus half the GEL ratio.
+
+        Parameters
+        ----------
+        params : array_like
+        method : {"el", "et", "cue", "etel"}
+        **blocks
+            ``block_length`` and ``block_step``, as in `fit`.
+
+        Returns
+        -------
+        float
+            Minus infinity where zero is outside the convex hull of the moments.
+        """
+        saddle = self._saddle(params, method, **blocks)
+        return -float(saddle.profile()[0]) if saddle.exists[0] else -np.inf
+
+    def score(self, params: Any, method: str = "el", **blocks: Any) -> Array:
+        """The gradient of `loglike`, with the same arguments; NaN outside the hull."""
+        saddle = self._saddle(params, method, **blocks)
+        return np.where(saddle.exists[0], -saddle.gradient()[0], np.nan)
+
+    def hessian(self, params: Any, method: str = "el", **blocks: Any) -> Array:
+        """The Hessian of `loglike`, with the same arguments; NaN outside the hull."""
+        saddle = self._saddle(params, method, **blocks)
+        hessian = transposed(saddle.design) @ saddle.design + saddle.bend()
+        return np.where(saddle.exists[0], -hessian[0], np.nan)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = "el",
+        block_length: int | str | None = None,
+        block_step: int | None = None,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        misspecification_robust: bool = False,
+        bounds: Any = None,
+        use_t: bool = False,
+    ) -> GELResults:
+        """Estimate the parameters, starting from two-step GMM.
+
+        Parameters
+        ----------
+        start_params : array_like, dict or Series, optional
+        method : {"el", "et", "cue", "etel"}
+            Empirical likelihood, exponential tilting, continuous updating, or the exponentially
+            tilted empirical likelihood.
+        block_length : int or "auto", optional
+            For a time series, use sums of the moments over blocks. "auto" is ⌊3 n^(1/5)⌋.
+        block_step : int, optional
+            The distance between the blocks' starts, 1 by default.
+        cov_type : {"robust", "cluster"}
+        cov_kwds : dict, optional
+            ``groups`` and ``use_correction``, as in `GMM.fit`.
+        misspecification_robust : bool
+            Use a covariance that stays right when no parameters satisfy all the moments.
+        bounds : dict or list, optional
+            As in `GMM.fit`.
+        use_t : bool
+
+        Returns
+        -------
+        GELResults
+
+        Raises
+        ------
+        EstimationError
+            If zero is outside the convex hull of the moments, or there are too few blocks.
+        """
+        spec, method = (
+            self._specification(start_params),
+            check_choice("method", method, DIVERGENCES),
+        )
+        check_order(spec)
+        cov_type, errors, dependence, spec = _read_units(
+            spec, cov_type, cov_kwds, block_length, block_step
+        )
+        robust = check_flag("misspecification_robust", misspecification_robust)
+        errors, use_t = replace(errors, misspecified=robust), check_flag("use_t", use_t)
+        limits = read_bounds(bounds, spec.param_names)
+        estimator = GELEstimator(method=method, first_root=spec.first_root, bounds=limits)
+        start = read_start(start_params, spec.param_names, spec.start)
+        with np.errstate(all="ignore"):
+            fit, dependence = estimate(spec, estimator, errors, dependence, start)
+            words: dict[str, Any] = {"method": method, "cov_type": cov_type, "use_t": use_t}
+            fitted = check_fit(Fitted(spec=spec, fit=fit, dependence=dependence, **words))
+        return GELResults(self._for(spec), fitted)
+
+    def fit_regularized(
+        self,
+        method: str = "el",
+        penalty: str = "scad",
+        alpha: float | None = None,
+        *,
+        unpenalized: str | Sequence[str] = (),
+        start_params: Any = None,
+        block_length: int | str | None = None,
+        block_step: int | None = None,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> PenalizedGELResults:
+        """Estimate with a penalty that sets parameters to exactly zero.
+
+        There may be more parameters than moments. The penalty applies to the parameters as they
+        are, so put the regressors on a common scale first.
+
+        Parameters
+        ----------
+        method : {"el", "et", "cue", "etel"}
+        penalty : {"scad", "mcp", "l1"}
+        alpha : float, optional
+            The size of the penalty. By default, the value with the least BIC along a path.
+        unpenalized : str or list of str
+            Parameters to leave alone, besides intercepts.
+        start_params, block_length, block_step, cov_type, cov_kwds
+            As in `fit`.
+
+        Returns
+        -------
+        PenalizedGELResults
+        """
+        spec, method = (
+            self._specification(start_params),
+            check_choice("method", method, DIVERGENCES),
+        )
+        penalty, alpha = check_choice("penalty", penalty, PENALTIES), check_penalty_size(alpha)
+        cov_type, errors, dependence, spec = _read_units(
+            spec, cov_type, cov_kwds, block_length, block_step
+        )
+        penalised = np.array([not is_intercept(name) for name in spec.param_names])
+        if len(unpenalized):
+            penalised[read_names(unpenalized, spec.param_names)] = False
+        if not penalised.any():
+            raise GMMBootError("Every parameter is an intercept or unpenalized. Use fit instead.")
+        estimator = GELEstimator(method=method, first_root=spec.first_root)
+        start = read_start(start_params, spec.param_names, spec.start)
+        with np.errstate(all="ignore"):
+            selection = select(
+                spec, estimator, errors, dependence, start, penalty, penalised, alpha
+            )
+            return PenalizedGELResults(self._for(spec), *selection.fits(cov_type))
+
+
+def _read_blocks(
+    spec: Specification, block_length: Any = None, block_step: Any = None
+) -> Dependence:
+    if block_length is None:
+        if block_step is not None:
+            raise GMMBootError("block_step was given without blocks. Pass block_length as well.")
+        return Dependence()
+    n = len(spec.rows)
+    length = read_block_length(block_length, n, int(3 * n**0.2))
+    step = 1 if block_step is None else check_integer("block_step", block_step, 1)
+    if step > length:
+        raise GMMBootError(
+            f"block_step is {step} and block_length {length}, which would skip rows. "
+            "The step can be at most the length."
+        )
+    check_time_series(spec, "forming blocks")
+    return Dependence(block_length=length, block_step=step)
+
+
+def _read_units(
+    spec: Specification, cov_type: str, cov_kwds: Any, block_length: Any, block_step: Any
+) -> tuple[str, Errors, Dependence, Specification]:
+    if str(cov_type).lower() == "hac":
+        raise GMMBootError("GEL allows for serial correlation by blocks: pass block_length='auto'.")
+    cov_type = check_choice("cov_type for GEL", cov_type, ("robust", "HC0", "cluster"))
+    blocks = _read_blocks(spec, block_length, block_step)
+    cov_type, errors, clusters, spec = read_covariance(cov_type, cov_kwds, spec)
+    if len(clusters.clusters) + blocks.is_time_series > 1:
+        raise GMMBootError(
+            "GEL needs independent units, so it takes one cluster variable or blocks, and no "
+            "more. GMM allows multiway clusters."
+        )
+    dependence = blocks if blocks.is_time_series else clusters
+    if spec.system.n_moments != spec.system.n_params:
+        count = dependence.sample(spec.system.sizes).counts.shape[1]
+        noun = "blocks" if blocks.is_time_series else "clusters" if clusters.clusters else "rows"
+        # With as many units as moments, their hull has no inside.
+        check_enough_units(
+            count, spec.system.n_moments + 1, noun, spec, "Use fewer moments or smaller units."
+        )
+    return cov_type, errors, dependence, spec

@@ -1,0 +1,286 @@
+"""The GMM model and its results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.sandbox.regression import gmm as statsmodels_gmm
+
+from gmmboot.errors import GMMBootError, check_choice, check_flag, check_keys, listing, warn
+from gmmboot.estimation.gmm import GMMEstimator
+from gmmboot.inference.edgeworth import Edgeworth
+from gmmboot.inference.testresult import TestResult
+from gmmboot.models import diagnostics, legacy
+from gmmboot.models.base import MomentModel
+from gmmboot.models.dependence import read_covariance
+from gmmboot.models.estimating import (
+    Fitted,
+    check_enough_units,
+    check_fit,
+    check_order,
+    estimate,
+    read_bounds,
+)
+from gmmboot.models.functions import read_start
+from gmmboot.models.results import MomentResults
+from gmmboot.models.specification import Specification, from_arrays
+
+METHODS = {
+    "onestep": GMMEstimator(steps=1),
+    "twostep": GMMEstimator(steps=2),
+    "iterated": GMMEstimator(steps=None),
+    "cue": GMMEstimator(continuous=True),
+}
+_OPTIONS = "method cov_type cov_kwds center misspecification_robust bounds use_t weight_matrix"
+# statsmodels calls these while it fits, and gmmboot does not.
+_UNUSED_HOOKS = ("calc_weightmatrix", "gmmobjective", "gmmobjective_cu", "momcond_mean")
+
+
+class _Default(str):
+    """A default that gives way to statsmodels' keywords, unlike the same word passed by name."""
+
+
+_TWOSTEP, _ROBUST = _Default("twostep"), _Default("robust")
+
+
+class GMMResults(MomentResults, statsmodels_gmm.GMMResults):
+    """The results of `GMM.fit`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    converged : bool
+    nobs : int
+    df_resid : float
+        The degrees of freedom under ``use_t``: n − p, or one less than the number of clusters.
+    method, cov_type : str
+    """
+
+    @property
+    def jval(self) -> float:
+        """The J statistic."""
+        return float(self._fitted.fit.estimate.statistic[0])
+
+    @property
+    def q(self) -> float:
+        """The minimised objective, J / n."""
+        return self.jval / self.nobs
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """The last step's weight matrix. An exactly identified fit has one step only."""
+        spec, root = self._fitted.spec, self._fitted.fit.estimate.root[0]
+        if spec.system.to_user is not None:
+            root = np.linalg.solve(spec.system.to_user.T, root.T).T
+        return pd.DataFrame(root.T @ root, index=spec.moment_names, columns=spec.moment_names)
+
+    def difference_in_j(self, instruments: str | Sequence[str]) -> TestResult:
+        """Test some instruments, taking the others as valid.
+
+        To test whether a regressor is exogenous, fit it as exogenous and name it here.
+
+        Parameters
+        ----------
+        instruments : str or list of str
+            Instrument columns or terms; in a system, as ``"equation.name"``.
+
+        Returns
+        -------
+        TestResult
+        """
+        return diagnostics.subset_test(self._fitted, instruments)
+
+    def edgeworth(self, contrast: Any) -> Edgeworth:
+        """For OLS, how much of the normal approximation's error a wild bootstrap can remove.
+
+        Parameters
+        ----------
+        contrast : str or array
+            One linear restriction, such as ``"x"`` or ``"x - w = 1"``.
+
+        Returns
+        -------
+        Edgeworth
+        """
+        return diagnostics.expansion(self._fitted, contrast)
+
+
+class GMM(MomentModel, statsmodels_gmm.GMM):
+    """The generalised method of moments.
+
+    Make one with `from_formula` or `from_function`, from arrays, or as a subclass that defines
+    ``momcond(params)``.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The outcome and regressors of a linear equation. A subclass may use them as it likes.
+    instrument : array_like, optional
+        All instruments, the exogenous regressors among them. By default, `exog`.
+    k_moms, k_params : int, optional
+        For a subclass, as in statsmodels.
+    missing : {"none", "drop", "raise"}
+        Whether incomplete rows are dropped. They are never used.
+    **kwds
+        Kept as attributes, for a subclass's use.
+    """
+
+    _results_type = GMMResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instrument: Any = None,
+        k_moms: int | None = None,
+        k_params: int | None = None,
+        missing: str = "none",
+        **kwds: Any,
+    ) -> None:
+        if self._has_own_moments():
+            if exog is None and instrument is not None and k_params is None:
+                k_params = np.nan  # type: ignore[assignment]
+            super().__init__(endog, exog, instrument, k_moms, k_params, missing, **kwds)
+        else:
+            check_keys("argument", kwds, ("instrument", "k_moms", "k_params", "missing"))
+            self._adopt(from_arrays(endog, exog, instrument, missing))
+
+    def _adopt(self, spec: Specification) -> None:
+        if not self._has_own_moments():
+            check_order(spec)
+        super()._adopt(spec)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = _TWOSTEP,
+        cov_type: str = _ROBUST,
+        cov_kwds: Mapping[str, Any] | None = None,
+        center: bool = False,
+        misspecification_robust: bool = False,
+        bounds: Any = None,
+        use_t: bool = False,
+        weight_matrix: Any = None,
+        **statsmodels_options: Any,
+    ) -> GMMResults:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        start_params : array_like, dict or Series, optional
+            A dict need name only some parameters.
+        method : {"twostep", "onestep", "iterated", "cue"}
+        cov_type : {"robust", "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+            Sets both the efficient weight matrix and the covariance, in any letter case.
+        cov_kwds : dict, optional
+            ``groups``: a column name, a list of names, or an array. ``kernel``: "bartlett",
+            "parzen" or "qs". ``maxlags``: automatic if left out. ``use_correction``: apply the
+            small-sample factor to the covariance (default False).
+        center : bool
+            Take the mean out of the moments before finding their covariance.
+        misspecification_robust : bool
+            Use a covariance that stays right when no parameters satisfy all the moments.
+        bounds : dict or list, optional
+            ``{"name": (lower, upper)}``, or a pair for each parameter. None is no bound.
+        use_t : bool
+            Use the t distribution for p-values and intervals.
+        weight_matrix : array_like, optional
+            The first step's weight matrix, and so the only one of a one-step fit.
+        **statsmodels_options
+            ``maxiter``, ``inv_weights``, ``weights_method``, ``wargs``, ``has_optimal_weights``,
+            ``optim_method`` and ``optim_args``. Any of them brings in statsmodels' defaults for the
+            others. The optimiser is gmmboot's own, and heeds only ``optim_args["maxiter"]``.
+
+        Returns
+        -------
+        GMMResults
+        """
+        old = statsmodels_options
+        check_keys("option", old, [*_OPTIONS.split(), *legacy.KEYWORDS])
+        new_method, new_cov = method is not _TWOSTEP, cov_type is not _ROBUST or bool(cov_kwds)
+        _refuse_both(old, ["maxiter"], new_method, "method")
+        _refuse_both(
+            old, ["weights_method", "wargs"], new_cov or center is True, "cov_type and center"
+        )
+        _refuse_both(old, ["inv_weights"], weight_matrix is not None, "weight_matrix")
+        method = check_choice("method", method, METHODS)
+        method, estimator = (
+            legacy.read_steps(old) if old and not new_method else (method, METHODS[method])
+        )
+
+        spec = self._specification(start_params)
+        check_order(spec)
+        if old and not (new_cov or center):
+            cov_type, errors, dependence, spec = legacy.read_weights_method(old, spec)
+        else:
+            cov_type, errors, dependence, spec = read_covariance(cov_type, cov_kwds, spec)
+        if check_flag("center", center):
+            errors = replace(errors, centring=np.eye(spec.system.n_moments))
+        robust = check_flag("misspecification_robust", misspecification_robust)
+        errors = replace(errors, misspecified=robust)
+        first_root = spec.first_root
+        if weight_matrix is not None:
+            first_root = legacy.weight_root(weight_matrix, "weight_matrix", spec, is_inverse=False)
+        estimator = replace(
+            estimator,
+            first_root=first_root,
+            bounds=read_bounds(bounds, spec.param_names),
+            search=spec.zero_jacobian,
+            homoskedastic=errors.homoskedastic,
+            centring=errors.centring,
+            inflation=errors.inflation,
+        )
+        if old:
+            estimator, errors = legacy.apply_options(old, estimator, errors, spec)
+        elif errors.homoskedastic and len(spec.equations) == 1 and first_root is None:
+            # The second step only scales the weight, which turns J into Sargan's statistic.
+            estimator = replace(estimator, steps=2) if estimator.steps == 1 else estimator
+
+        overidentified = spec.system.n_moments > spec.system.n_params
+        if len(dependence.clusters) == 1 and estimator.efficient and overidentified:
+            count, needed = dependence.clusters[0].max() + 1, spec.system.n_moments + center
+            remedy = "Use fewer instruments, or method='onestep', which needs no inverse."
+            check_enough_units(count, needed, "clusters", spec, remedy)
+        notes = self._cautions(errors.optimal and overidentified and not estimator.efficient, old)
+        use_t, start = (
+            check_flag("use_t", use_t),
+            read_start(start_params, spec.param_names, spec.start),
+        )
+        with np.errstate(all="ignore"):
+            fit, dependence = estimate(spec, estimator, errors, dependence, start)
+            words: dict[str, Any] = {
+                "method": method,
+                "cov_type": cov_type,
+                "use_t": use_t,
+                "notes": notes,
+            }
+            fitted = check_fit(Fitted(spec=spec, fit=fit, dependence=dependence, **words))
+        return self._results_type(self._for(spec), fitted)
+
+    def _cautions(self, assumes_optimal: bool, options: Mapping[str, Any]) -> tuple[str, ...]:
+        notes = []
+        if assumes_optimal and "has_optimal_weights" not in options:
+            notes.append(
+                "As in statsmodels, these one-step standard errors assume that the weights are "
+                "optimal, and are too small if they are not. Pass has_optimal_weights=False."
+            )
+        base = statsmodels_gmm.GMM
+        hooks = [h for h in _UNUSED_HOOKS if getattr(type(self), h) is not getattr(base, h)]
+        if hooks:
+            notes.append(f"This class overrides {listing(hooks)}, which gmmboot does not call.")
+        for note in notes:
+            warn(note)
+        return tuple(notes)
+
+
+def _refuse_both(old: Mapping[str, Any], keywords: list[str], new_given: bool, new: str) -> None:
+    for keyword in keywords:
+        if new_given and keyword in old:
+            raise GMMBootError(
+                f"statsmodels' {keyword} makes the same choice as {new}. Pass one or the other."
+            )

@@ -1,0 +1,85 @@
+"""Pouzo's bootstrap test for the mean of many variables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gmmboot.arrays import Array
+from gmmboot.errors import GMMBootError
+from gmmboot.formula.frames import as_numbers
+from gmmboot.inference.laws import Law
+from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped
+from gmmboot.models.bootstrap_plan import read_reps, read_seed
+from gmmboot.models.specification import labelled
+from gmmboot.resampling.draws import RandomDraws
+from gmmboot.resampling.multipliers import check_multipliers, sampler_of
+from gmmboot.resampling.perturbed import perturbed_sums
+from gmmboot.resampling.runner import Runner
+
+
+def quadratic_form_test(
+    data: Any,
+    weight_matrix: Any = None,
+    *,
+    reps: int = 999,
+    multipliers: Any = "normal",
+    rng: int | np.random.Generator | None = None,
+) -> TestResult:
+    """Test that the mean of independent rows is zero, by n z̄'W z̄.
+
+    The multiplier bootstrap needs no estimate of the covariance, and stays valid as the number of
+    columns grows with n (Pouzo 2015).
+
+    Parameters
+    ----------
+    data : array_like or DataFrame
+        n × d.
+    weight_matrix : array_like, optional
+        A positive semi-definite d × d matrix W. By default, the identity.
+    reps : int
+    multipliers : str or callable
+        As in ``bootstrap``.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    TestResult
+        Its ``pvalue_asymptotic`` is from the weighted sum of chi-squares that the statistic tends
+        to, which is chi-squared on d degrees of freedom only if W is the inverse covariance.
+    """
+    table = labelled(data, "data", "x")
+    values, (n, d) = table.to_numpy(), table.shape
+    if n < 2 or not np.isfinite(values).all():
+        broken = table.columns[~np.isfinite(values).all(axis=0)]
+        cause = (
+            f"{broken[0]!r} has missing or infinite values" if len(broken) else "there is one row"
+        )
+        raise GMMBootError(f"The test needs two or more complete rows, but {cause}.")
+    sampler = sampler_of(check_multipliers(multipliers))
+    draws = RandomDraws(sampler, n, read_reps(reps, 1), read_seed(rng))
+    white = values.T if weight_matrix is None else _root(weight_matrix, d) @ values.T
+    mean = white.mean(axis=1)
+    scores = (white - mean[:, None]) / np.sqrt(n)
+    law = Law.weighted(np.linalg.eigvalsh(scores @ scores.T if d <= n else scores.T @ scores))
+    if law is None:
+        raise GMMBootError("The weighted data do not vary, so there is nothing to test against.")
+    test = asymptotic("Quadratic form test", n * mean @ mean, d, law)
+    return bootstrapped(test, "multiplier", perturbed_sums(draws, scores[:0], scores, Runner())[1])
+
+
+def _root(weight_matrix: Any, d: int) -> Array:
+    weight = as_numbers(weight_matrix, "weight_matrix")
+    if weight.shape != (d, d) or not np.isfinite(weight).all():
+        raise GMMBootError(
+            f"weight_matrix has shape {weight.shape}. It must be finite, and {d} by {d} for data "
+            f"with {d} columns."
+        )
+    scale = np.sqrt(np.abs(np.diag(weight)))
+    scale[scale == 0] = 1.0
+    scaled = weight / np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(scaled)
+    if values[0] < -1e-10 or not np.allclose(scaled, scaled.T, atol=1e-8):
+        raise GMMBootError("weight_matrix must be symmetric and positive semi-definite.")
+    return (vectors * np.sqrt(np.maximum(values, 0.0))).T * scale

@@ -1,0 +1,87 @@
+"""The unit that a bootstrap draws, and the sample's fit studentised to match it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmmboot.errors import GMMBootError
+from gmmboot.estimation.fit import Fit
+from gmmboot.estimation.gmm import GMMEstimator
+from gmmboot.estimation.kernels import KERNELS
+from gmmboot.estimation.samples import Sample
+from gmmboot.models.dependence import (
+    Dependence,
+    check_time_series,
+    read_block_length,
+    read_clusters,
+    with_bandwidth,
+)
+from gmmboot.models.estimating import Fitted
+
+
+def clusters_to_draw(fitted: Fitted, cluster: Any, keeps_multiway: bool) -> tuple[Dependence, int]:
+    """The clusters to studentise by, and which of their dimensions is drawn."""
+    own = fitted.dependence
+    if cluster is None:
+        # MacKinnon, Nielsen and Webb (2021) advise drawing the dimension with fewest clusters.
+        return own, int(np.argmin([codes.max() for codes in own.clusters]))
+    asked = read_clusters(cluster, fitted.spec)
+    same = [k for k, codes in enumerate(own.clusters) if np.array_equal(codes, asked.clusters[0])]
+    if same and len(asked.clusters) == 1 and (keeps_multiway or len(own.clusters) == 1):
+        return own, same[0]
+    return asked, 0
+
+
+def blocks_to_draw(fitted: Fitted, block_length: Any) -> tuple[Dependence, int]:
+    """The dependence to studentise by, and the length of the blocks."""
+    own, n = fitted.dependence, len(fitted.spec.rows)
+    if not own.is_time_series:
+        check_time_series(fitted.spec, "a block bootstrap")
+    elif block_length is None:
+        kernel = KERNELS.get(own.kernel, KERNELS["bartlett"])
+        return own, own.block_length or min(kernel.block_length(own.maxlags or 0), n // 2)
+    bartlett = Dependence(kernel="bartlett", automatic=block_length in (None, "auto"))
+    automatic = with_bandwidth(bartlett, fitted.fit.rows.moments.dense()[0]).maxlags or 0
+    length = read_block_length(block_length, n, int(automatic) + 1)
+    # Blocks of length l estimate a variance as the Bartlett kernel does with l − 1 lags.
+    return (own if own.block_length else replace(bartlett, maxlags=length - 1)), length
+
+
+def _is_same(one: Dependence, other: Dependence) -> bool:
+    pairs = zip(one.clusters, other.clusters, strict=False)
+    clusters = len(one.clusters) == len(other.clusters) and all(np.array_equal(*p) for p in pairs)
+    series = (one.kernel, one.maxlags, one.block_length)
+    return clusters and series == (other.kernel, other.maxlags, other.block_length)
+
+
+def studentised(fitted: Fitted, dependence: Dependence) -> Fitted:
+    """The same estimates, with their covariance over other units."""
+    if _is_same(fitted.dependence, dependence):
+        return fitted
+    fit, estimator = fitted.fit, fitted.fit.estimator
+    correction = ("clusters" if dependence.clusters else "rows") if fit.errors.correction else ""
+    errors = replace(
+        fit.errors, homoskedastic=False, optimal=False, leverage_power=0.0, correction=correction
+    )
+    problem, old = dependence.problem(fit.problem.system, errors), fit.problem.sample
+    unweighted = not fit.problem.overidentified or not estimator.efficient
+    if isinstance(estimator, GMMEstimator) and unweighted and estimator.bounds is None:
+        estimator = replace(estimator, homoskedastic=False)
+    elif type(old) is Sample or (fitted.dependence.kernel and dependence.kernel):
+        problem = replace(problem, sample=old)
+    else:
+        raise GMMBootError(
+            f"The fit's weights come from {fitted.dependence.describe()}, and draws by "
+            f"{dependence.describe()} could not repeat them. Fit again with the dependence that "
+            "you want to bootstrap by."
+        )
+    return replace(
+        fitted,
+        fit=Fit(estimator, errors, problem, fit.estimate),
+        dependence=dependence,
+        cov_type="cluster" if dependence.clusters else "HAC",
+        reported_se=None,
+    )

@@ -1,0 +1,70 @@
+"""Data columns that all draws share, and their weighted cross products."""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from typing import Any
+
+import numpy as np
+
+from gmmboot.arrays import Array
+
+# Products of column pairs turn a batch of cross products into one matrix product. They are kept
+# only up to this many numbers: beyond it, reading them costs more than forming each draw's own.
+MOST_PRODUCTS = 2**24
+TILE = 2**16
+
+_forming = threading.Lock()
+
+
+class Columns:
+    """Columns of data, held as a (columns, rows) array."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = np.ascontiguousarray(values, dtype=float)
+        self._products: weakref.WeakKeyDictionary[Columns, Array] = weakref.WeakKeyDictionary()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Columns, (self.values,)
+
+    def cross(self, other: Columns, weights: Array) -> Array:
+        """Sum over rows of ``weight * column * other column``: (draws, columns, other columns)."""
+        k, m, n_draws = len(self), len(other), len(weights)
+        n_pairs = k * (k + 1) // 2 if other is self else k * m
+        if n_draws == 1 or n_pairs * self.values.shape[1] > MOST_PRODUCTS:
+            return self._cross_by_draw(other, weights)
+        sums = weights @ self._pair_products(other).T
+        if other is not self:
+            return sums.reshape(n_draws, k, m)
+        low, high = np.minimum.outer(range(k), range(k)), np.maximum.outer(range(k), range(k))
+        return sums[:, high * (high + 1) // 2 + low]
+
+    def _pair_products(self, other: Columns) -> Array:
+        with _forming:
+            if other not in self._products:
+                self._products[other] = np.concatenate(
+                    [
+                        column * (self.values[: j + 1] if other is self else other.values)
+                        for j, column in enumerate(self.values)
+                    ]
+                )
+            return self._products[other]
+
+    def _cross_by_draw(self, other: Columns, weights: Array) -> Array:
+        if len(other) < len(self):
+            return other._cross_by_draw(self, weights).swapaxes(1, 2)
+        k, n_rows = self.values.shape
+        sums = np.zeros((len(weights), k, len(other)))
+        step = max(TILE // max(k, 1), 512)
+        together = max(TILE // max(k * min(step, n_rows), 1), 1)
+        for start in range(0, n_rows, step):
+            rows = slice(start, start + step)
+            left, right = self.values[:, rows], other.values[:, rows].T
+            for first in range(0, len(weights), together):
+                draws = slice(first, first + together)
+                sums[draws] += (weights[draws, None, rows] * left) @ right
+        return sums

@@ -1,0 +1,165 @@
+"""A vector for every row of every draw, kept in factors so that sums are matrix products."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gmmboot.arrays import Array, IntArray, apply, pick, transposed
+from gmmboot.moments.columns import Columns
+
+# Numbers per tile when a field must be written out: small enough to stay in the cache.
+DENSE_TILE = 2**17
+
+
+def _product(left: Array | None, right: Array) -> Array:
+    return right if left is None else left * right
+
+
+@dataclass(frozen=True)
+class Term:
+    """``mix @ (scale * columns)``, where a missing `mix` or `scale` is one.
+
+    `columns` is shared or (draws, k, rows); `scale` is (draws, rows); `mix` is (draws, m, k).
+    """
+
+    columns: Columns | Array
+    scale: Array | None = None
+    mix: Array | None = None
+
+    @property
+    def values(self) -> Array:
+        return self.columns.values[None] if isinstance(self.columns, Columns) else self.columns
+
+    @property
+    def n_draws(self) -> int:
+        return max(len(part) for part in (self.values, self.scale, self.mix) if part is not None)
+
+    def take(self, draws: IntArray | slice) -> Term:
+        columns = self.columns if isinstance(self.columns, Columns) else pick(self.columns, draws)
+        scale, mix = (None if x is None else pick(x, draws) for x in (self.scale, self.mix))
+        return Term(columns, scale, mix)
+
+    def dense(self) -> Array:
+        values = self.values
+        if self.mix is None:
+            return values if self.scale is None else values * self.scale[:, None]
+        if len(values) == 1:
+            n_draws, m, k = self.mix.shape
+            values = (self.mix.reshape(-1, k) @ values[0]).reshape(n_draws, m, -1)
+        else:
+            values = self.mix @ values
+        if self.scale is None:
+            return values
+        reusable = values if len(values) >= len(self.scale) else None
+        return np.multiply(values, self.scale[:, None], out=reusable)
+
+    def cross(self, other: Term, weights: Array) -> Array:
+        """`weights` must already include this term's scale."""
+        weights = _product(other.scale, weights)
+        if isinstance(self.columns, Columns) and isinstance(other.columns, Columns):
+            sums = self.columns.cross(other.columns, weights)
+        else:
+            sums = (self.values * weights[:, None]) @ transposed(other.values)
+        sums = sums if self.mix is None else self.mix @ sums
+        return sums if other.mix is None else sums @ transposed(other.mix)
+
+
+@dataclass(frozen=True)
+class Field:
+    """A (draws, m, rows) array as a sum of terms, such as instruments times a residual."""
+
+    terms: tuple[Term, ...]
+
+    @classmethod
+    def of(
+        cls, columns: Columns | Array, scale: Array | None = None, mix: Array | None = None
+    ) -> Field:
+        return cls((Term(columns, scale, mix),))
+
+    def __add__(self, other: Field) -> Field:
+        terms = list(self.terms)
+        for new in other.terms:
+            for j, old in enumerate(terms):
+                alike = old.columns is new.columns and old.mix is new.mix
+                if alike and old.scale is not None and new.scale is not None:
+                    terms[j] = replace(old, scale=old.scale + new.scale)
+                    break
+            else:
+                terms.append(new)
+        return Field(tuple(terms))
+
+    def take(self, draws: IntArray | slice) -> Field:
+        return Field(tuple(term.take(draws) for term in self.terms))
+
+    def times(self, scale: Array) -> Field:
+        """Multiply each row's vector by a number, (draws, rows)."""
+        return Field(tuple(replace(t, scale=_product(t.scale, scale)) for t in self.terms))
+
+    def mapped(self, matrix: Array) -> Field:
+        """Multiply each row's vector by its draw's matrix."""
+        return Field(
+            tuple(replace(t, mix=matrix if t.mix is None else matrix @ t.mix) for t in self.terms)
+        )
+
+    def along(self, direction: Array) -> Array:
+        """Each row's inner product with its draw's `direction`: (draws, rows)."""
+        return self.mapped(direction[:, None, :]).dense()[:, 0]
+
+    def dense(self) -> Array:
+        """Write the field out. The result may be a view of the data: do not change it."""
+        total = self.terms[0].dense()
+        for j, term in enumerate(self.terms[1:]):
+            part = term.dense()
+            total = np.add(total, part, out=total if j and len(total) >= len(part) else None)
+        return total
+
+    def total(self, weights: Array) -> Array:
+        """The weighted sum over rows: (draws, m)."""
+        parts = []
+        for term in self.terms:
+            sums = apply(term.values, _product(term.scale, weights))
+            parts.append(sums if term.mix is None else apply(term.mix, sums))
+        return sum(parts[1:], parts[0])
+
+    def cross(self, other: Field, weights: Array) -> Array:
+        """The weighted sum over rows of outer products with `other`: (draws, m, m')."""
+        parts = []
+        for term in self.terms:
+            scaled = _product(term.scale, weights)
+            parts += [term.cross(partner, scaled) for partner in other.terms]
+        return sum(parts[1:], parts[0])
+
+    def outer(self, weights: Array) -> Array:
+        """The weighted sum over rows of each vector's outer product with itself."""
+        if self._cheaper_written_out():
+            return np.concatenate(list(self._outer_by_tile(weights)))
+        parts = []
+        for j, term in enumerate(self.terms):
+            scaled = _product(term.scale, weights)
+            parts.append(term.cross(term, scaled))
+            for partner in self.terms[:j]:
+                between = term.cross(partner, scaled)
+                parts.append(between + transposed(between))
+        return sum(parts[1:], parts[0])
+
+    def _cheaper_written_out(self) -> bool:
+        if not all(isinstance(term.columns, Columns) for term in self.terms):
+            return True
+        widths = [term.values.shape[1] for term in self.terms]
+        mix = self.terms[0].mix
+        m = widths[0] if mix is None else mix.shape[1]
+        # An elementwise pass costs about as much as four columns of a matrix product.
+        return m * (sum(widths) + 8 * len(widths) + m) < sum(widths) ** 2 / 2
+
+    def _outer_by_tile(self, weights: Array) -> Iterator[Array]:
+        first = self.terms[0]
+        m = (first.values if first.mix is None else first.mix).shape[1]
+        step = max(DENSE_TILE // (m * weights.shape[1]), 1)
+        n_draws = max(len(weights), *(term.n_draws for term in self.terms))
+        for start in range(0, n_draws, step):
+            draws = slice(start, start + step)
+            values = self.take(draws).dense()
+            yield (values * pick(weights, draws)[:, None]) @ transposed(values)

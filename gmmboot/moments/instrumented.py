@@ -1,0 +1,75 @@
+"""Systems whose moments are residuals times instruments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from gmmboot.arrays import Array
+from gmmboot.moments.columns import Columns
+from gmmboot.moments.fields import Field
+from gmmboot.moments.residuals import Evaluator, Numerical
+from gmmboot.moments.system import Instruments, MomentSystem, Residual, Rows
+
+
+class ResidualRows(Rows):
+    def __init__(self, system: MomentSystem, residuals: tuple[Residual, ...]) -> None:
+        self._system, self.residuals = system, residuals
+
+    @cached_property
+    def moments(self) -> Field:  # type: ignore[override]
+        return self._system.times_instruments([residual.value for residual in self.residuals])
+
+    def _indexed(self, direction: Array) -> zip[tuple[Residual, Array]]:
+        return zip(self.residuals, self._system.instrument_indices(direction), strict=True)
+
+    def gradients(self, direction: Array) -> Field:
+        fields = [residual.slope.times(index) for residual, index in self._indexed(direction)]
+        return sum(fields[1:], fields[0])
+
+    def jacobian(self, weights: Array) -> Array:
+        blocks = [
+            Field.of(z.columns, None, z.placement).cross(residual.slope, weights)
+            for z, residual in zip(self._system.instruments, self.residuals, strict=True)
+        ]
+        return sum(blocks[1:], blocks[0])
+
+    def curvature(self, weights: Array, direction: Array) -> Array:
+        if self._system.is_linear:
+            return np.zeros((1, self._system.n_params, self._system.n_params))
+        parts = [
+            residual.curvature(weights * index) for residual, index in self._indexed(direction)
+        ]
+        return sum(parts[1:], parts[0])
+
+
+class InstrumentedSystem(MomentSystem):
+    """One residual and one set of instruments for each equation."""
+
+    def __init__(
+        self,
+        evaluators: Sequence[Evaluator],
+        instruments: Sequence[Instruments],
+        to_user: Array | None,
+        sizes: Columns,
+        n_params: int,
+    ) -> None:
+        self.evaluators, self.instruments = tuple(evaluators), tuple(instruments)
+        self.to_user, self.sizes, self.n_params = to_user, sizes, n_params
+        self.n_moments = self.instruments[-1].span.stop
+        self.is_vectorised = not any(isinstance(each, Numerical) for each in evaluators)
+        per_equation = 1 if self.is_linear else 2 if self.is_vectorised else 1 + n_params
+        self.width = len(evaluators) * per_equation
+
+    def at(self, params: Array) -> Rows:
+        return ResidualRows(self, tuple(each.at(params) for each in self.evaluators))
+
+    def calibrated(self, params: Array) -> MomentSystem:
+        if self.is_vectorised:
+            return self
+        evaluators = [each.calibrated(params) for each in self.evaluators]
+        return InstrumentedSystem(
+            evaluators, self.instruments, self.to_user, self.sizes, self.n_params
+        )

@@ -1,0 +1,122 @@
+"""Residuals of the three kinds of equation, evaluated for a batch of parameters.
+
+Each is multiplied by `root_weights`, the square roots of the sampling weights, if there are any.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from gmmboot.arrays import Array, IntArray, transposed
+from gmmboot.moments.columns import Columns
+from gmmboot.moments.differences import Differentiated
+from gmmboot.moments.equations import FunctionResidual, IndexResidual, LinearResidual
+from gmmboot.moments.fields import Field
+from gmmboot.moments.system import Residual, placement
+
+
+class Evaluator(ABC):
+    @abstractmethod
+    def at(self, params: Array) -> Residual: ...
+
+    def calibrated(self, params: Array) -> Evaluator:
+        return self
+
+
+@dataclass(frozen=True)
+class Linear(Evaluator):
+    """``data[0] - params[positions] @ data[1:]``: the outcome, then the regressors."""
+
+    data: Array
+    positions: IntArray
+    n_params: int
+
+    @cached_property
+    def slope(self) -> Field:
+        mix = -np.eye(self.n_params)[None][:, :, self.positions]
+        return Field.of(Columns(self.data[1:]), None, mix)
+
+    def at(self, params: Array) -> Residual:
+        coefficients = np.column_stack([np.ones(len(params)), -params[:, self.positions]])
+        flat = np.zeros((1, self.n_params, self.n_params))
+        return Residual(coefficients @ self.data, self.slope, lambda _: flat)
+
+
+class OfIndices(Evaluator):
+    def __init__(self, residual: IndexResidual, ones: Columns, p: int, roots: Array | None):
+        self._expand, self._ones, self._roots, self._p = residual.expand, ones, roots, p
+        self._positions = [index.positions for index in residual.indices]
+        self._mixes = [placement(p, positions) for positions in self._positions]
+        self._columns = [
+            ones if index.columns is None else Columns(index.columns.T)
+            for index in residual.indices
+        ]
+
+    def at(self, params: Array) -> Residual:
+        indices = [
+            params[:, positions] if columns is self._ones else params[:, positions] @ columns.values
+            for positions, columns in zip(self._positions, self._columns, strict=True)
+        ]
+        expansion = self._expand(indices, 2)
+        slopes = [
+            Field.of(columns, self._weighted(first), mix)
+            for columns, first, mix in zip(self._columns, expansion.first, self._mixes, strict=True)
+        ]
+        shape = len(params), self._ones.values.shape[1]
+        value = np.broadcast_to(self._weighted(expansion.value), shape)
+        return Residual(value, sum(slopes[1:], slopes[0]), partial(self._bend, expansion.second))
+
+    def _weighted(self, values: Array) -> Array:
+        return np.atleast_2d(values if self._roots is None else values * self._roots)
+
+    def _bend(self, second: dict[tuple[int, int], Array], weights: Array) -> Array:
+        total = np.zeros((1, self._p, self._p))
+        for (j, k), derivative in second.items():
+            left, right = (Field.of(self._columns[i], None, self._mixes[i]) for i in (j, k))
+            part = left.cross(right, weights * self._weighted(derivative))
+            total = total + (part if j == k else part + transposed(part))
+        return total
+
+
+@dataclass(frozen=True)
+class Numerical(Evaluator):
+    function: Differentiated
+
+    def at(self, params: Array) -> Residual:
+        function = self.function
+        return Residual(
+            function.values(params)[:, 0],
+            Field.of(function.derivatives(params)[:, :, 0]),
+            lambda weights: function.hessians(params, weights, np.ones((1, 1))),
+        )
+
+    def calibrated(self, params: Array) -> Numerical:
+        return replace(self, function=self.function.calibrated(params))
+
+
+def _as_row(function: Callable[[Array], Array], roots: Array | None, params: Array) -> Array:
+    return np.reshape(function(params), (1, -1)) * (1.0 if roots is None else roots)
+
+
+def evaluator(
+    residual: LinearResidual | IndexResidual | FunctionResidual,
+    ones: Columns,
+    n_params: int,
+    root_weights: Array | None,
+) -> Evaluator:
+    """Prepare an equation's residual for evaluation in batches."""
+    if isinstance(residual, IndexResidual):
+        return OfIndices(residual, ones, n_params, root_weights)
+    if isinstance(residual, FunctionResidual):
+        return Numerical(Differentiated(partial(_as_row, residual.function, root_weights)))
+    data = np.empty((1 + len(residual.positions), len(residual.outcome)))
+    order = np.argsort(residual.positions)
+    data[0], data[1:] = residual.outcome, residual.regressors.T[order]
+    if root_weights is not None:
+        data *= root_weights
+    return Linear(data, residual.positions[order], n_params)

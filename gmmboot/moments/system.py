@@ -1,0 +1,212 @@
+"""What every moment system offers: its rows at given parameters, and their weighted mean."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gmmboot.arrays import Array, IntArray, apply, pick
+from gmmboot.moments.columns import Columns
+from gmmboot.moments.fields import Field
+
+
+class Residual(NamedTuple):
+    """One equation's residuals, their gradient, and the weighted sum of their Hessians."""
+
+    value: Array
+    slope: Field
+    curvature: Callable[[Array], Array]
+
+
+class Rows(ABC):
+    """The moments of each row, for a batch of parameter vectors. Sums are not divided by n."""
+
+    moments: Field
+    residuals: tuple[Residual, ...] = ()
+
+    @abstractmethod
+    def gradients(self, direction: Array) -> Field:
+        """Each row's gradient of ``direction @ moments``."""
+
+    @abstractmethod
+    def jacobian(self, weights: Array) -> Array:
+        """The weighted sum of the rows' Jacobians: (draws, q, p)."""
+
+    @abstractmethod
+    def curvature(self, weights: Array, direction: Array) -> Array:
+        """The weighted sum of the rows' Hessians of ``direction @ moments``: (draws, p, p)."""
+
+
+class Local(NamedTuple):
+    """The mean moments near a point; `curvature(a)` is the Hessian of ``a @ mean``."""
+
+    mean: Array
+    jacobian: Array
+    curvature: Callable[[Array], Array]
+
+
+class Average(ABC):
+    """The mean moments of a batch of draws, as a function of the parameters."""
+
+    @abstractmethod
+    def at(self, params: Array) -> Local: ...
+
+    @abstractmethod
+    def take(self, draws: IntArray) -> Average: ...
+
+
+@dataclass(frozen=True)
+class Polynomial(Average):
+    """``constant + slope @ θ + θ' hessians θ / 2``: an average that never revisits the rows."""
+
+    constant: Array
+    slope: Array
+    hessians: Array | None = None
+
+    def at(self, params: Array) -> Local:
+        hessians, p = self.hessians, params.shape[1]
+        if hessians is None:
+            mean = self.constant + apply(self.slope, params)
+            return Local(mean, self.slope, lambda _: np.zeros((1, p, p)))
+        bend = (hessians @ params[:, None, :, None])[..., 0]
+        return Local(
+            self.constant + apply(self.slope + bend / 2, params),
+            self.slope + bend,
+            lambda direction: np.einsum("...k,...kij->...ij", direction, hessians),
+        )
+
+    def take(self, draws: IntArray) -> Polynomial:
+        hessians = None if self.hessians is None else pick(self.hessians, draws)
+        return Polynomial(pick(self.constant, draws), pick(self.slope, draws), hessians)
+
+    def plus(self, other: Polynomial, sign: float = 1.0) -> Polynomial:
+        hessians = self.hessians
+        if other.hessians is not None:
+            hessians = sign * other.hessians + (0.0 if hessians is None else hessians)
+        constant, slope = self.constant + sign * other.constant, self.slope + sign * other.slope
+        return Polynomial(constant, slope, hessians)
+
+
+@dataclass(frozen=True)
+class RowAverage(Average):
+    """An average that is summed from the rows at each evaluation."""
+
+    system: MomentSystem
+    weights: Array
+    size: Array
+
+    def at(self, params: Array) -> Local:
+        rows, size = self.system.at(params), self.size[:, None, None]
+        return Local(
+            rows.moments.total(self.weights) / size[:, 0],
+            rows.jacobian(self.weights) / size,
+            lambda direction: rows.curvature(self.weights, direction) / size,
+        )
+
+    def take(self, draws: IntArray) -> RowAverage:
+        return replace(self, weights=pick(self.weights, draws), size=pick(self.size, draws))
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """One equation's instruments, and where their moments stand among the system's."""
+
+    columns: Columns
+    span: slice
+    placement: Array | None
+
+
+class MomentSystem(ABC):
+    """q moment conditions in p parameters, for any batch of row weights.
+
+    Attributes
+    ----------
+    sizes
+        How many observations each row stands for: ones, unless rows are sums over clusters.
+    instruments
+        Orthogonalised, one set per equation; empty when the moments are a bare function.
+    to_user
+        Takes the system's moments to those the user wrote; None when they are the same.
+    width
+        About how many numbers one draw needs per row while it is being evaluated.
+    """
+
+    n_moments: int
+    n_params: int
+    sizes: Columns
+    instruments: tuple[Instruments, ...] = ()
+    to_user: Array | None = None
+    width: int = 1
+    is_linear: bool = False
+    is_vectorised: bool = True
+
+    @property
+    def n_rows(self) -> int:
+        return self.sizes.values.shape[1]
+
+    @abstractmethod
+    def at(self, params: Array) -> Rows: ...
+
+    def average(self, weights: Array, size: Array, gram: Array | None = None) -> Average:
+        """The mean moments; `gram` is ``self.gram(weights) / size``, if it is at hand."""
+        return RowAverage(self, weights, size)
+
+    def gram(self, weights: Array) -> Array | None:
+        """The weighted sum of z z', block diagonal over equations; None without instruments."""
+        if not self.instruments:
+            return None
+        gram = np.zeros((len(weights), self.n_moments, self.n_moments))
+        for z in self.instruments:
+            gram[:, z.span, z.span] = z.columns.cross(z.columns, weights)
+        return gram
+
+    def gram_rows(self, direction: Array) -> Field:
+        """Each row's share of ``gram @ direction``."""
+        return self.times_instruments(self.instrument_indices(direction))
+
+    def instrument_indices(self, direction: Array) -> list[Array]:
+        """For each equation, its instruments times its part of `direction`: (draws, rows)."""
+        return [direction[:, z.span] @ z.columns.values for z in self.instruments]
+
+    def times_instruments(self, residuals: list[Array]) -> Field:
+        """Each equation's instruments times its entry of `residuals`, stacked."""
+        fields = [
+            Field.of(z.columns, residual, z.placement)
+            for z, residual in zip(self.instruments, residuals, strict=True)
+        ]
+        return sum(fields[1:], fields[0])
+
+    def take(self, draws: IntArray) -> MomentSystem:
+        """Select draws, in a system whose data differ by draw."""
+        return self
+
+    def calibrated(self, params: Array) -> MomentSystem:
+        """The same system, with any numerical derivatives tuned for use near `params`."""
+        return self
+
+
+class Derived(MomentSystem):
+    """A system that changes another's moments, and keeps its rows and instruments."""
+
+    def __init__(self, base: MomentSystem) -> None:
+        self.base = base
+        self.n_moments, self.n_params, self.sizes = base.n_moments, base.n_params, base.sizes
+        self.instruments, self.to_user, self.width = base.instruments, base.to_user, base.width
+        self.is_linear, self.is_vectorised = base.is_linear, base.is_vectorised
+
+    def gram(self, weights: Array) -> Array | None:
+        return self.base.gram(weights)
+
+    def gram_rows(self, direction: Array) -> Field:
+        return self.base.gram_rows(direction)
+
+
+def placement(size: int, positions: IntArray) -> Array | None:
+    """The mix that puts a short vector at `positions` of a long one; None if it fills it."""
+    if np.array_equal(positions, np.arange(size)):
+        return None
+    return np.eye(size)[None][:, :, positions]

@@ -1,0 +1,103 @@
+"""Plots, each drawn on the axes it is given. matplotlib is imported on first use."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gmmboot.arrays import Array
+from gmmboot.errors import GMMBootError
+from gmmboot.inference.sets import ConfidenceSet
+from gmmboot.inference.testresult import TestResult
+
+BOOTSTRAP, ASYMPTOTIC, OBSERVED = "#0072B2", "#D55E00", "black"
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install gmmboot's 'plot' extra.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _plain(name: object) -> str:
+    """matplotlib would read text between dollar signs as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def distribution(test: TestResult, title: str, ax: Any) -> Any:
+    """A statistic's replicates against its limiting law, with the observed value."""
+    if test.replicates is None or np.isnan(test.pvalue):
+        raise GMMBootError(f"There is no bootstrap distribution to plot. {test.reason}")
+    ax, values = _axes(ax), test.replicates[np.isfinite(test.replicates)]
+    low, high = np.quantile(values, [0.001, 0.999])
+    low = 0.0 if values.min() >= 0 else low
+    edges = np.linspace(low, high, int(np.clip(np.sqrt(len(values)), 10, 60)) + 1)
+    heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+    label = f"bootstrap ({test.method}), p = {test.pvalue:.3f}"
+    ax.stairs(heights, edges, fill=True, alpha=0.45, color=BOOTSTRAP, label=label)
+    if test._law is not None:
+        grid = np.linspace(low, high, 151)
+        density = -np.diff(test._law.sf(grid)) / np.diff(grid)
+        label = f"{test._law.label}, p = {test.pvalue_asymptotic:.3f}"
+        ax.plot((grid[1:] + grid[:-1]) / 2, density, color=ASYMPTOTIC, label=label)
+    label = f"observed, {test.statistic:.3g}"
+    ax.axvline(test.statistic, color=OBSERVED, linestyle="--", label=label)
+    ax.set(xlabel=_plain(title), ylabel="density", ylim=(0, 1.45 * heights.max()))
+    ax.legend(loc="upper right", framealpha=1.0)
+    return ax
+
+
+def intervals(
+    params: pd.Series, asymptotic: pd.DataFrame, sets: list[ConfidenceSet], alpha: float, ax: Any
+) -> Any:
+    """Each coefficient's asymptotic interval above its bootstrap set."""
+    ax, places = _axes(ax), np.arange(len(params))
+    ax.axvline(0, color="0.8", linewidth=1)
+    ax.hlines(places - 0.12, asymptotic[0], asymptotic[1], ASYMPTOTIC, lw=2.5, label="asymptotic")
+    pieces = np.array([(k, *piece) for k, each in enumerate(sets) for piece in each]).reshape(-1, 3)
+    ends = np.concatenate([asymptotic.to_numpy().ravel(), pieces[:, 1:].ravel(), params, [0.0]])
+    low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
+    low, high = low - 0.08 * (high - low), high + 0.08 * (high - low)
+    rows, shown = pieces[:, 0] + 0.12, np.clip(pieces[:, 1:], low, high)
+    ax.hlines(rows, shown[:, 0], shown[:, 1], BOOTSTRAP, lw=2.5, label="bootstrap")
+    for side, marker in enumerate("<>"):
+        endless = np.isinf(pieces[:, 1 + side])
+        ax.plot(shown[endless, side], rows[endless], marker, color=BOOTSTRAP)
+    ax.plot(params, places, "o", color=OBSERVED, markersize=4, label="estimate")
+    ax.set_yticks(places, [_plain(name) for name in params.index])
+    ax.set(ylim=(len(params) - 0.5, -0.5), xlabel=f"{100 * (1 - alpha):g}% confidence interval")
+    ax.legend()
+    return ax
+
+
+def pvalue_curve(
+    values: Array, pvalues: Array, accepted: ConfidenceSet, alpha: float, name: str, ax: Any
+) -> Any:
+    """The p-value of each null value, with the set that is not rejected."""
+    ax = _axes(ax)
+    ax.plot(values, pvalues, color=BOOTSTRAP, label="p-value")
+    ax.axhline(alpha, color=ASYMPTOTIC, linestyle="--", label=f"alpha = {alpha:g}")
+    for k, piece in enumerate(accepted):
+        label = None if k else f"{100 * (1 - alpha):g}% set"
+        ax.axvspan(*np.clip(piece, values[0], values[-1]), color=BOOTSTRAP, alpha=0.12, label=label)
+    ax.set(xlabel=f"null value of {_plain(name)}", ylabel="p-value", ylim=(0, 1.03))
+    ax.legend()
+    return ax
+
+
+def penalty_path(coefficients: pd.DataFrame, chosen: float, kept: list[str], ax: Any) -> Any:
+    """Each coefficient against the penalty; those that were selected are named."""
+    ax = _axes(ax)
+    for name, path in coefficients.items():
+        style = {"label": _plain(name)} if name in kept else {"color": "0.75", "linewidth": 0.8}
+        ax.plot(path.index, path, **style)
+    ax.axvline(chosen, color=OBSERVED, linestyle="--", label=f"alpha = {chosen:.3g}")
+    ax.set(xscale="log", xlabel="alpha", ylabel="coefficient")
+    ax.legend()
+    return ax

@@ -1,0 +1,142 @@
+"""Runs draws in chunks of bounded memory, on threads, processes or a Dask cluster."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from gmmboot.arrays import Array
+
+# Numbers in a chunk's typical (draws, rows) array. Fewer, and Python's overhead shows; more, and
+# the arrays leave the cache.
+CHUNK_NUMBERS = 2**19 + 2**17
+# A chunk may grow to this, to give a matrix product several draws to work on.
+MOST_CHUNK_NUMBERS = 2**22
+# Below this many numbers in all, starting threads costs more than it saves.
+LEAST_THREADED_NUMBERS = 3_000_000
+SECONDS_BEFORE_PROGRESS = 2.0
+
+Task = Callable[[int, int], tuple[Array, ...]]
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`reps` draws of about `numbers` numbers each, cheapest in multiples of `group`."""
+
+    reps: int
+    numbers: int
+    group: int = 1
+    vectorised: bool = True
+
+    def chunks(self) -> list[tuple[int, int]]:
+        size = max(CHUNK_NUMBERS // self.numbers, min(MOST_CHUNK_NUMBERS // self.numbers, 32), 1)
+        if not self.vectorised:
+            size = min(size, 32)
+        if size > self.group:
+            size -= size % self.group
+        return [(start, min(start + size, self.reps)) for start in range(0, self.reps, size)]
+
+
+@dataclass(frozen=True)
+class Runner:
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def run(self, task: Task, work: Workload) -> list[Array]:
+        """Call ``task(start, stop)`` on every chunk, and join each of its outputs."""
+        outputs: list[Array] = []
+        began, bar, done = time.monotonic(), None, 0
+        with ExitStack() as stack:
+            # Threads beat BLAS's own on these shapes, and one BLAS thread rounds the same always.
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+            for parts in self._results(task, work, stack):
+                outputs = outputs or [np.empty((work.reps, *p.shape[1:]), p.dtype) for p in parts]
+                for output, part in zip(outputs, parts, strict=True):
+                    output[done : done + len(part)] = part
+                done += len(parts[0])
+                if bar is None and self._wants_bar(time.monotonic() - began):
+                    from tqdm.auto import tqdm
+
+                    bar = tqdm(total=work.reps, unit="draw", leave=bool(self.progress))
+                    stack.enter_context(bar)
+                if bar is not None:
+                    bar.update(done - bar.n)
+        return outputs
+
+    def _wants_bar(self, seconds: float) -> bool:
+        if self.progress is not None:
+            return self.progress
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return watched and seconds > SECONDS_BEFORE_PROGRESS
+
+    def _results(self, task: Task, work: Workload, stack: ExitStack) -> Iterator[tuple[Array, ...]]:
+        import joblib
+
+        chunks = work.chunks()
+        backend, configured = joblib.parallel.get_active_backend(
+            prefer="threads" if work.vectorised else "processes"
+        )
+        client = getattr(backend, "client", None)
+        n_jobs = self.n_jobs or (-1 if client else configured)
+        if self.n_jobs is None and not client and not _is_configured():
+            worthwhile = work.vectorised and work.reps * work.numbers > LEAST_THREADED_NUMBERS
+            n_jobs = -1 if worthwhile and not backend.nesting_level else 1
+        if n_jobs in (1, None) and not client:
+            return (_run_chunks(task, [chunk]) for chunk in chunks)
+
+        shipped: Any = task
+        batches = [[chunk] for chunk in chunks]
+        if client:
+            import cloudpickle
+
+            # Each worker fetches this result once. Unlike scattered data, the scheduler can make
+            # it again if the worker that holds it is lost.
+            shipped = client.submit(cloudpickle.loads, cloudpickle.dumps(task), pure=False)
+            stack.callback(shipped.release)
+        if not getattr(backend, "uses_threads", False):
+            size = -(-len(chunks) // (8 * max(backend.effective_n_jobs(n_jobs), 1)))
+            batches = [chunks[start : start + size] for start in range(0, len(chunks), size)]
+        generates = backend.supports_return_generator
+        parallel = joblib.Parallel(
+            n_jobs, backend=backend, return_as="generator" if generates else "list", batch_size=1
+        )
+        remote = not getattr(backend, "uses_threads", False)
+        run = joblib.delayed(_run_remotely if remote else _run_chunks)
+        results = parallel(run(shipped, batch) for batch in batches)
+        if generates:
+            stack.callback(results.close)
+        return iter(results)
+
+
+def _is_configured() -> bool:
+    """Whether the caller is inside a ``joblib.parallel_config`` that chose a backend or n_jobs."""
+    from joblib.parallel import get_active_backend
+
+    (threads, _), (default, n_jobs) = get_active_backend(prefer="threads"), get_active_backend()
+    return n_jobs is not None or type(threads) is type(default)
+
+
+def _run_chunks(task: Task, chunks: list[tuple[int, int]]) -> tuple[Array, ...]:
+    # A draw that overflows or divides by zero is reported as failed, not by NumPy's warnings.
+    with np.errstate(all="ignore"):
+        parts = [task(start, stop) for start, stop in chunks]
+    return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _run_remotely(task: Task, chunks: list[tuple[int, int]]) -> tuple[Array, ...]:
+    with _controller().limit(limits=1, user_api="blas"):
+        return _run_chunks(task, chunks)
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
