@@ -11,6 +11,7 @@ import pandas as pd
 from gmmboot.arrays import Array
 from gmmboot.estimation.fit import Fit
 from gmmboot.estimation.linalg import whitener
+from gmmboot.estimation.samples import MultiwaySample
 from gmmboot.inference.laws import Law
 from gmmboot.inference.statistics import quadratic
 from gmmboot.inference.testresult import TestResult, asymptotic
@@ -22,8 +23,8 @@ from gmmboot.moments.partialling import partial_out
 # Staiger and Stock's rule of thumb.
 WEAK_F = 10.0
 SINGULAR = (
-    "The covariance of the first-stage coefficients is singular: there are too few clusters for "
-    "the instruments, or the instruments fit an endogenous regressor exactly."
+    "The covariance of the first-stage coefficients is not positive definite: there are too few "
+    "clusters for the instruments, or the instruments fit an endogenous regressor exactly."
 )
 
 
@@ -35,7 +36,9 @@ class FirstStage:
     ----------
     diagnostics : DataFrame
         For each endogenous regressor: ``partial_rsquared``, Shea's ``shea_rsquared``, and the
-        excluded instruments' ``f_statistic``, ``df`` and ``pvalue``.
+        excluded instruments' ``f_statistic``, ``df`` and ``pvalue``. The F test is that of a
+        regression on all the instruments, always with the small-sample factor, which for HC0 to
+        HC3 is that of HC1.
     rank_test : TestResult
         Kleibergen and Paap's LM test. Its null is that the equation is *not* identified.
     rank_f : float
@@ -66,11 +69,17 @@ def first_stage(fit: Fit, equation: int, names: Sequence[str]) -> FirstStage:
     (k, n), m, q = z.shape, len(x), len(system.instruments[equation].columns)
     coefficients = x @ z.T / n
     # The finite-sample factor of an F statistic from a regression on all the instruments.
-    factor = (n - q) / n
-    if fit.errors.correction == "clusters" or (units.independent and units.n_units[0] < n):
-        factor = (n - q) / (n - 1) * (1 - 1 / units.n_units[0])
+    factor, df_resid, count = (n - q) / n, float(n - q), float(units.n_units[0])
+    if isinstance(units, MultiwaySample):
+        units = MultiwaySample(system.sizes, units.dimensions, corrected=True)
+        factor, df_resid = (n - q) / (n - 1), count - 1
+    elif units.independent and count < n:
+        factor, df_resid = (n - q) / (n - 1) * (1 - 1 / count), count - 1
 
     def chi_squared(instruments: Array, regressor: Array, residual: Array) -> float:
+        if units.independent and count <= len(instruments):
+            # With as many clusters as instruments, the LM statistic is their number for any data.
+            return np.nan
         sums = (instruments @ regressor)[None]
         if fit.errors.homoskedastic:
             cov = np.mean(residual**2) * (instruments @ instruments.T)[None]
@@ -87,7 +96,7 @@ def first_stage(fit: Fit, equation: int, names: Sequence[str]) -> FirstStage:
             "shea_rsquared": (total**2).sum(axis=1) / (explained**2).sum(axis=1),
             "f_statistic": f,
             "df": k,
-            "pvalue": Law("chi2", (k,)).sf(k * f),
+            "pvalue": Law("f", (k, df_resid)).sf(f),
         },
         index=list(names),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,8 +33,8 @@ def first_stages(fitted: Fitted) -> dict[str, FirstStage]:
 def subset_test(fitted: Fitted, instruments: str | Sequence[str]) -> TestResult:
     names = fitted.spec.moment_names
     suspects = [instruments] if isinstance(instruments, str) else list(instruments)
-    # A term such as C(region) stands for all of its columns.
-    terms = [name.partition("[")[0] for name in names]
+    # A term such as C(region) or C(region):z stands for all of its columns.
+    terms = [re.sub(r"\[.*?\]+(?=:|$)", "", name) for name in names]
     check_keys("instrument", suspects, dict.fromkeys([*names, *terms]))
     if not suspects:
         raise GMMBootError("Name at least one instrument to test.")
@@ -56,5 +57,10 @@ def expansion(fitted: Fitted, hypothesis: Any) -> Edgeworth:
             f"The expansion is for a linear contrast, and {hypothesis!r} is not one."
         )
     x, residuals = system.evaluators[0].data[1:].T, fit.rows.residuals[0].value[0]
+    sizes = np.linalg.norm(residuals) * np.linalg.norm(x, axis=0)
+    if fit.estimator.bounds is not None and (np.abs(residuals @ x) > 1e-6 * sizes).any():
+        raise GMMBootError(
+            "The expansion is for OLS, and this fit ended on a bound. Refit without bounds."
+        )
     gap = restriction.at(fit.params).mean[0, 0]
     return edgeworth(x, residuals, restriction.matrix[0], gap, spec.param_names)
