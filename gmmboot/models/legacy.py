@@ -7,9 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gmmboot.arrays import Array
-from gmmboot.errors import GMMBootError, check_choice, check_flag, check_integer, check_keys
+from gmmboot.errors import GMMBootError, check_choice, check_flag, check_integer, check_keys, warn
 from gmmboot.estimation.fit import Errors
 from gmmboot.estimation.gmm import GMMEstimator
 from gmmboot.estimation.linalg import inverse_root
@@ -65,22 +66,54 @@ def read_weights_method(
 ) -> tuple[str, Errors, Dependence, Specification]:
     """The covariance that ``weights_method`` and ``wargs`` ask for."""
     method = check_choice("weights_method", options.get("weights_method", "cov"), COV_TYPES)
-    wargs = dict(options.get("wargs") or {})
+    wargs = _read_dict(options, "wargs", "{'maxlag': 4}")
     check_keys("wargs key", wargs, ("centered", "ddof", "maxlag", "kernel"))
     cov_kwds, is_hac = {}, COV_TYPES[method] == "HAC"
     if is_hac:
         cov_kwds["maxlags"] = maxlag = check_integer("wargs['maxlag']", wargs.get("maxlag"), 0)
+    elif "maxlag" in wargs or "kernel" in wargs:
+        warn(
+            f"weights_method={method!r} ignores the maxlag and kernel in wargs, as in statsmodels. "
+            "Pass weights_method='hac' to use them."
+        )
+    if method == "hac" and not callable(wargs.get("kernel", np.ones)):
+        raise GMMBootError(
+            f"wargs['kernel'] is {wargs['kernel']!r}, but must be a function from maxlag to the "
+            "lags' weights. To name a kernel, use cov_type='HAC' and cov_kwds."
+        )
     cov_type, errors, dependence, spec = read_covariance(COV_TYPES[method], cov_kwds, spec)
     if is_hac and (method == "flatkernel" or "kernel" in wargs):
         weights = np.ones(maxlag + 1) if method == "flatkernel" else wargs["kernel"](maxlag)
         dependence = with_lag_weights(dependence, weights)
     if wargs.get("centered", True):
-        errors = replace(errors, centring=pooled_centring(spec))
+        errors = replace(errors, centring=statsmodels_centring(spec))
     if "ddof" in wargs and not is_hac:
         n, ddof = len(spec.rows), wargs["ddof"]
         ddof = spec.system.n_params if ddof == "k_params" else check_integer("ddof", ddof, 0)
+        if ddof >= n:
+            raise GMMBootError(f"ddof is {ddof}, but must be less than the {n} rows.")
         errors = replace(errors, inflation=n / (n - ddof))
     return cov_type, errors, dependence, spec
+
+
+def _read_dict(options: Mapping[str, Any], name: str, example: str) -> dict[str, Any]:
+    try:
+        return dict(options.get(name) or {})
+    except (TypeError, ValueError):
+        raise GMMBootError(
+            f"{name} must be a dict, such as {example}, not {options[name]!r}."
+        ) from None
+
+
+def statsmodels_centring(spec: Specification) -> Array:
+    """statsmodels subtracts ``moments.mean()``, which is by column only for a DataFrame."""
+    recipe = spec.recipe
+    while recipe["kind"] == "placed":
+        recipe = recipe["spec"]
+    is_subclass = recipe["kind"] == "momcond"
+    moments = recipe["model"].momcond(np.array(spec.start)) if is_subclass else None
+    by_column = isinstance(moments, pd.DataFrame)
+    return np.eye(spec.system.n_moments) if by_column else pooled_centring(spec)
 
 
 def with_lag_weights(dependence: Dependence, weights: Any) -> Dependence:
@@ -92,7 +125,7 @@ def with_lag_weights(dependence: Dependence, weights: Any) -> Dependence:
 
 
 def pooled_centring(spec: Specification) -> Array:
-    """statsmodels centres by one mean over all moments, not by each moment's own."""
+    """Centre by one mean over all the moments, not by each moment's own."""
     q, to_user = spec.system.n_moments, spec.system.to_user
     if to_user is None:
         return np.full((q, q), 1 / q)
@@ -106,7 +139,7 @@ def apply_options(
     if options.get("inv_weights") is not None:
         root = weight_root(options["inv_weights"], "inv_weights", spec, is_inverse=True)
         estimator = replace(estimator, first_root=root)
-    limit = (options.get("optim_args") or {}).get("maxiter")
+    limit = _read_dict(options, "optim_args", "{'maxiter': 500}").get("maxiter")
     if limit is not None:
         estimator = replace(
             estimator, max_iterations=check_integer("optim_args['maxiter']", limit, 1)
