@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +21,9 @@ from gmmboot.moments.differences import Differentiated
 from gmmboot.moments.equations import Equation, FunctionResidual
 from gmmboot.moments.function import FunctionSystem
 
+# A vector this short is far more likely to be the means of the moments than one moment's rows.
+FEWEST_ROWS = 10
+
 
 class Parameters(np.ndarray):
     """A parameter vector that can also be indexed by name, at none of a Series' cost."""
@@ -28,8 +32,13 @@ class Parameters(np.ndarray):
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, list) and key and isinstance(key[0], str):
-            key = [self.positions[name] for name in key]
-        return np.asarray(self)[self.positions[key] if isinstance(key, str) else key]
+            key = [self._position(name) for name in key]
+        return np.asarray(self)[self._position(key) if isinstance(key, str) else key]
+
+    def _position(self, name: str) -> int:
+        if name not in self.positions:
+            check_keys("parameter", [name], self.positions)
+        return self.positions[name]
 
     def __array_wrap__(self, array: Array, *_: Any) -> Any:  # type: ignore[override]
         return np.asarray(array)[()]
@@ -49,10 +58,37 @@ class _Call:
         if self.positions is not None:
             params = params.view(Parameters)
             params.positions = self.positions  # type: ignore[attr-defined]
-        return np.asarray(self.function(params, *self.arguments), dtype=float)
+        return self._as_numbers(self.function(params, *self.arguments))
 
     def __call__(self, params: Array) -> Array:
-        return self.raw(params).reshape(self.shape).T
+        values = self.raw(params)
+        if values.size != math.prod(self.shape):
+            raise GMMBootError(
+                f"{self._name} returned shape {values.shape} at {params}, and {self.shape} at the "
+                "start values. It must always return the same shape: to leave a row out, give it "
+                "zeros."
+            )
+        return values.reshape(self.shape).T
+
+    @property
+    def _name(self) -> str:
+        return f"The function {getattr(self.function, '__name__', self.function)!r}"
+
+    def _as_numbers(self, values: Any) -> Array:
+        if values is None:
+            raise GMMBootError(f"{self._name} returned None. It must return an array of numbers.")
+        try:
+            if not np.iscomplexobj(values):
+                return np.asarray(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise GMMBootError(
+                f"{self._name} returned a {type(values).__name__} that is not an array of numbers "
+                f"({error}). Join columns of one length with np.column_stack."
+            ) from error
+        raise GMMBootError(
+            f"{self._name} returned complex numbers, which have no weight matrix. Return the real "
+            "and imaginary parts as separate columns."
+        )
 
 
 def read_start(start: Any, names: Sequence[str], default: Array) -> Array:
@@ -74,9 +110,9 @@ def read_start(start: Any, names: Sequence[str], default: Array) -> Array:
 
 
 def from_function(func: Any, data: Any, start_params: Any, jacobian: Any) -> Specification:
-    for name, given in (("func", func), ("jacobian", jacobian or func)):
+    for name, given in (("func", func), ("jacobian", func if jacobian is None else jacobian)):
         if not callable(given):
-            raise GMMBootError(f"{name} must be a function of (params, data), not {given!r}.")
+            raise GMMBootError(f"{name} must be a function of (params, data), not {_brief(given)}.")
     if isinstance(start_params, Mapping | pd.Series):
         names = [str(name) for name in dict(start_params)]
         start_params = list(dict(start_params).values())
@@ -99,6 +135,10 @@ def from_function(func: Any, data: Any, start_params: Any, jacobian: Any) -> Spe
     return replace(spec, recipe={"kind": "function", **recipe}, frame=frame, index=index)
 
 
+def _brief(value: Any) -> str:
+    return repr(value) if np.ndim(value) == 0 else f"an array of shape {np.shape(value)}"
+
+
 def _snapshot(data: Any) -> Any:
     """A copy, so that later changes to the user's data do not reach the draws."""
     try:
@@ -118,7 +158,8 @@ def _as_table(data: Any, n_rows: int) -> pd.DataFrame | None:
 def _bare(call: _Call, names: Sequence[str], start: Array) -> Specification:
     with np.errstate(all="ignore"):
         moments = call.raw(start)
-    moments = moments[:, None] if moments.ndim == 1 else moments
+    if moments.ndim == 1 and len(moments) >= FEWEST_ROWS:
+        moments = moments[:, None]
     if moments.ndim != 2 or len(moments) <= moments.shape[1]:
         raise GMMBootError(
             f"The moment function returned shape {moments.shape}. It must return one row for each "
