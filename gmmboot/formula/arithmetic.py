@@ -24,7 +24,7 @@ from gmmboot.formula.syntax import (
     unique_terms,
 )
 from gmmboot.formula.terms import Block, blocks_of, build_matrix, code_terms
-from gmmboot.moments import symbolic
+from gmmboot.moments import symbolic, trees
 from gmmboot.moments.equations import Equation, Index, IndexResidual, LinearResidual
 
 
@@ -57,7 +57,7 @@ class ArithmeticEquation:
             self._residual = ast.BinOp(left, ast.Sub(), self._right)
             self._outcome = self._data.get(left.id) if isinstance(left, ast.Name) else None
             self.outcome_name = formula.restore(formula.left)
-        if self._braces.keys() - symbolic.names_in(self._residual):
+        if self._braces.keys() - trees.names_in(self._residual):
             raise GMMBootError(
                 f"In {formula.restore(formula.right)!r}, braces stand where a number cannot. "
                 "Combine parameters with arithmetic, as in {a} * exp({b} * x)."
@@ -70,7 +70,7 @@ class ArithmeticEquation:
         self._positions: dict[str, Array] = {}
 
     def _codes_in(self, tree: ast.expr) -> list[str]:
-        names = symbolic.names_in(tree)
+        names = trees.names_in(tree)
         terms = [t for key, item in self._braces.items() if key in names for t in item.terms or ()]
         data = [code for key, code in self._data.items() if key in names]
         return data + [code for term in terms for code in term]
@@ -78,7 +78,7 @@ class ArithmeticEquation:
     def _separate(self, node: ast.expr) -> ast.expr:
         """Replace each largest parameter-free piece by a name; check what is done to the rest."""
         if not _has_parameters(node):
-            if symbolic.is_number(node):
+            if trees.is_number(node):
                 return node
             code = ast.unparse(node)
             key = next((k for k, known in self._data.items() if known == code), None)
@@ -99,7 +99,7 @@ class ArithmeticEquation:
             )
         if isinstance(node, ast.Call) and ast.unparse(node.func) == "I" and len(node.args) == 1:
             return self._separate(node.args[0])
-        symbolic.check_operation(node, shown)
+        trees.check_operation(node, shown)
         if isinstance(node, ast.BinOp):
             return ast.BinOp(self._separate(node.left), node.op, self._separate(node.right))
         if isinstance(node, ast.UnaryOp):
@@ -165,11 +165,11 @@ class ArithmeticEquation:
     def predict(self, params: Array, sample: Sample) -> Array:
         """Return the right side on new data."""
         values = {}
-        for key in symbolic.names_in(self._right):
+        for key in trees.names_in(self._right):
             if key in self._data:
                 values[key] = sample.numbers(self._data[key])
             elif key in self._blocks:
                 values[key] = build_matrix(self._blocks[key], sample) @ params[self._positions[key]]
             else:
                 values[key] = params[self._positions[key][0]]
-        return np.broadcast_to(symbolic.evaluate(self._right, values), sample.n_rows)
+        return np.broadcast_to(trees.evaluate(self._right, values), sample.n_rows)

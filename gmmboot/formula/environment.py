@@ -15,7 +15,7 @@ import patsy.builtins
 from scipy import special
 
 from gmmboot.formula import transforms
-from gmmboot.moments.symbolic import FUNCTIONS
+from gmmboot.moments.trees import FUNCTIONS
 
 UNDEFINED: Any = object()
 

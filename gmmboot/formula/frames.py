@@ -172,6 +172,12 @@ def align(values: Any, index: pd.Index) -> Any:
     return values.iloc[positions] if (positions >= 0).all() else values
 
 
+def index_levels(index: pd.Index) -> list[pd.Index]:
+    """Return each level's labels. pandas would take a position for a level's integer name."""
+    unnamed = index.set_names([None] * index.nlevels)
+    return [unnamed.get_level_values(level) for level in range(index.nlevels)]
+
+
 def column_names(frame: pd.DataFrame) -> list[Any]:
     """Return the names of the columns and of the index levels."""
     return [*frame.columns, *(name for name in frame.index.names if name is not None)]
@@ -196,7 +202,7 @@ def read_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
         return column
     if name is not None and name in frame.index.names:
         level = list(frame.index.names).index(name)
-        return pd.Series(frame.index.get_level_values(level), index=frame.index)
+        return pd.Series(index_levels(frame.index)[level], index=frame.index)
     raise unknown_column(name, frame)
 
 
@@ -239,7 +245,7 @@ def check_time_order(index: pd.Index, purpose: str, groups: IntArray | None = No
     groups : ndarray, optional
         Integer codes; the order is then checked within each group, leaving out code -1.
     """
-    levels = (index.get_level_values(level) for level in range(index.nlevels))
+    levels = index_levels(index)
     dates = next((x for x in levels if isinstance(x, pd.DatetimeIndex | pd.PeriodIndex)), None)
     if dates is None:
         return

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gmmboot.arrays import Array
-from gmmboot.moments.symbolic import OPERATORS, evaluate, names_in, operands_of
+from gmmboot.moments.trees import OPERATORS, evaluate, names_in, operands_of
 
 # The coefficient of each index, and under None the part that has no parameters.
 LinearForm = dict[str | None, Any]

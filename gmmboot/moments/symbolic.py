@@ -1,7 +1,6 @@
-"""Arithmetic on named arrays, with exact derivatives from SymPy.
+"""Exact derivatives of arithmetic, from SymPy.
 
-Expressions arrive as Python syntax trees and are walked, never evaluated as text. SymPy is
-imported only when something has to be differentiated, and not when the result is used.
+SymPy is imported only when something has to be differentiated, and not when the result is used.
 """
 
 from __future__ import annotations
@@ -15,15 +14,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from gmmboot.arrays import Array
 from gmmboot.errors import GMMBootError, listing, suggest
 from gmmboot.moments.equations import Expansion
-
-
-def normal_pdf(x: Array) -> Array:
-    return np.exp(-0.5 * np.square(x)) / np.sqrt(2 * np.pi)
+from gmmboot.moments.trees import (
+    FUNCTIONS,
+    OPERATORS,
+    check_operation,
+    evaluate,
+    function_name,
+    is_number,
+    names_in,
+    operands_of,
+)
 
 
 def _log_or_zero(x: Array) -> Array:
@@ -36,107 +40,11 @@ def _power_or_zero(x: Array, exponent: Array) -> Array:
     return np.where((x == 0) & (exponent < 0), 0.0, np.power(x, exponent))
 
 
-_NUMPY_NAMES = (
-    *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "square", "abs", "power"),
-    *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh"),
-)
-_CANONICAL: dict[str, Any] = {
-    **{name: getattr(np, name) for name in _NUMPY_NAMES},
-    "expit": special.expit,
-    "normal_cdf": special.ndtr,
-    "normal_pdf": normal_pdf,
-}
-_ALIASES = {
-    **{"absolute": "abs", "fabs": "abs", "pow": "power", "logistic": "expit"},
-    **{"asin": "arcsin", "acos": "arccos", "atan": "arctan", "asinh": "arcsinh"},
-    **{"ndtr": "normal_cdf", "norm.cdf": "normal_cdf", "norm.pdf": "normal_pdf"},
-    **{"normcdf": "normal_cdf", "normpdf": "normal_pdf"},
-}
-FUNCTIONS = _CANONICAL | {a: _CANONICAL[name] for a, name in _ALIASES.items() if "." not in a}
-_RUNTIME = _CANONICAL | {
+_RUNTIME = FUNCTIONS | {
     "sign": np.sign,
     "log_or_zero": _log_or_zero,
     "power_or_zero": _power_or_zero,
 }
-_MODULES = ("np", "numpy", "math", "scipy", "special", "stats")
-OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
-
-
-def _function_name(call: ast.Call) -> str:
-    words = ast.unparse(call.func).split(".")
-    while len(words) > 1 and words[0] in _MODULES:
-        del words[0]
-    name = ".".join(words)
-    return _ALIASES.get(name, name)
-
-
-def operands_of(node: ast.expr) -> list[ast.expr]:
-    if isinstance(node, ast.BinOp):
-        return [node.left, node.right]
-    if isinstance(node, ast.UnaryOp):
-        return [node.operand]
-    return node.args if isinstance(node, ast.Call) else []
-
-
-def is_number(node: ast.expr) -> bool:
-    """Say whether `node` is a literal number, with or without a sign."""
-    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
-        return is_number(node.operand)
-    value = getattr(node, "value", None)
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e308
-
-
-def names_in(node: ast.expr) -> set[str]:
-    """Return the variables of a checked tree."""
-    if isinstance(node, ast.Name):
-        return {node.id}
-    return {name for operand in operands_of(node) for name in names_in(operand)}
-
-
-def check_operation(node: ast.expr, shown: str) -> None:
-    """Refuse the outermost operation of `node` unless it can be differentiated."""
-    if isinstance(node, ast.BinOp | ast.UnaryOp) and type(node.op) in OPERATORS:
-        return
-    if not isinstance(node, ast.Call):
-        raise GMMBootError(
-            f"{shown!r} is not smooth arithmetic, so it cannot be differentiated. Parameters can "
-            f"be combined with + - * / ** (not ^) and the functions {listing(_CANONICAL, 30)}."
-        )
-    name = _function_name(node)
-    if name not in _CANONICAL:
-        raise GMMBootError(
-            f"In {shown!r}, the function {name.split('.')[-1]!r} is applied to a parameter, and "
-            f"its derivative is not known.{suggest(name, FUNCTIONS)} Parameters can go through "
-            f"{listing(_CANONICAL, 30)}. For other moments, use from_function."
-        )
-    expected = 2 if name == "power" else 1
-    if len(node.args) != expected or node.keywords:
-        raise GMMBootError(
-            f"In {shown!r}, {name} must have exactly {expected} argument{'s' * (expected - 1)}, "
-            "without keywords."
-        )
-
-
-def evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
-    """Return the value of a checked tree."""
-    if isinstance(node, ast.Name):
-        return values[node.id]
-    if isinstance(node, ast.Constant):
-        return np.float64(node.value)  # type: ignore[arg-type]
-    operands = [evaluate(operand, values) for operand in operands_of(node)]
-    with np.errstate(all="ignore"):
-        if isinstance(node, ast.Call):
-            return _CANONICAL[_function_name(node)](*operands)
-        assert isinstance(node, ast.BinOp | ast.UnaryOp)
-        return OPERATORS[type(node.op)](*operands)
 
 
 @dataclass(frozen=True, eq=False)
@@ -301,7 +209,7 @@ def _to_sympy(node: ast.expr, symbols: Mapping[str, Any]) -> Any:
     functions, operands = _sympy_functions(), [_to_sympy(x, symbols) for x in operands_of(node)]
     if isinstance(node, ast.BinOp | ast.UnaryOp) and not isinstance(node.op, ast.Pow):
         return OPERATORS[type(node.op)](*operands)
-    name = _function_name(node) if isinstance(node, ast.Call) else "power"
+    name = function_name(node) if isinstance(node, ast.Call) else "power"
     if name in ("sqrt", "square"):
         name, operands = "power", [*operands, sympy.Float(0.5) if name == "sqrt" else sympy.S(2)]
     if name == "power" and operands[1].is_Integer:
