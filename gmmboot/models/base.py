@@ -197,9 +197,10 @@ class MomentModel(storage.Stored):
     def _state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"recipe": self._built and self._built.recipe}
         if type(self).__module__ != "gmmboot":
-            # A subclass's own attributes are its author's to keep readable.
-            own = {k: v for k, v in vars(self).items() if k != "_built"}
-            return {**state, "attributes": storage.Foreign(own)}
+            # A fit of this model is left out, since restoring it would need the model first.
+            own = {k: v for k, v in vars(self).items() if getattr(v, "model", None) is not self}
+            own.pop("_built", None)
+            return {**state, "attributes": own}
         return {**state, "names": list(self.data.xnames)}
 
     def _restore(self, state: dict[str, Any]) -> None:

@@ -15,7 +15,7 @@ from gmmboot.estimation.fit import Errors
 from gmmboot.estimation.kernels import KERNELS
 from gmmboot.estimation.problem import Problem
 from gmmboot.estimation.samples import ClusterSample, KernelSample, MultiwaySample, Sample
-from gmmboot.formula.frames import check_time_order, read_labels
+from gmmboot.formula.frames import align, check_time_order, read_labels
 from gmmboot.models.specification import Specification
 from gmmboot.moments.columns import Columns
 from gmmboot.moments.system import MomentSystem
@@ -146,12 +146,30 @@ def _read_kernel(options: dict[str, Any], n_rows: int) -> Dependence:
 def _labels(groups: Any, spec: Specification) -> dict[str, IntArray]:
     """Each dimension's codes on the rows that are used; −1 where a label is missing."""
     frame = pd.DataFrame(index=spec.index) if spec.frame is None else spec.frame
+    if frame.columns.empty:
+        _check_frameless(groups, frame.index)
     found = {}
-    for name, codes in read_labels(groups, frame, len(spec.rows)):
+    for name, codes in read_labels(align(groups, spec.used_index), frame, len(spec.rows)):
         found[name + "'" * (name in found)] = (
             codes[spec.rows] if len(codes) == len(frame) else codes
         )
     return found
+
+
+def _check_frameless(groups: Any, index: pd.Index) -> None:
+    """A model made from arrays has no columns to name, and perhaps no row labels to match."""
+    for each in groups if isinstance(groups, list | tuple) and len(groups) < 9 else [groups]:
+        if each is groups and isinstance(each, str) and each not in index.names:
+            raise GMMBootError(
+                f"{each!r} names a column, but the model has no DataFrame to find it in. Give the "
+                "labels themselves, one for each row."
+            )
+        if align(each, index) is not each and index.equals(pd.RangeIndex(len(index))):
+            raise GMMBootError(
+                "The cluster labels have a shuffled index, and the model's rows are only numbered, "
+                "so they could match by position or by index. Pass labels.to_numpy() for the "
+                "first, or labels.sort_index() for the second."
+            )
 
 
 def _drop_unlabelled(groups: Any, spec: Specification) -> tuple[Specification, Dependence]:
@@ -196,7 +214,7 @@ def check_time_series(spec: Specification, purpose: str) -> None:
 
 
 def gap_note(spec: Specification) -> str:
-    missing = int(spec.rows[-1] - spec.rows[0] + 1 - len(spec.rows))
+    missing = int(np.maximum(np.diff(spec.rows) - 1, 0).sum())
     columns = f" (missing values in {', '.join(spec.dropped)})" if spec.dropped else ""
     return (
         f"{missing} rows were dropped from the middle of the time series{columns}, and the rows "

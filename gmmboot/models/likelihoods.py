@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,12 +13,16 @@ from scipy import special
 from statsmodels.genmod.families import links
 
 from gmmboot.arrays import Array
+from gmmboot.formula.collinearity import check_columns
 from gmmboot.models import functions
 from gmmboot.models.specification import Specification
 from gmmboot.moments.build import build_system
 from gmmboot.moments.equations import Equation, Expansion, Index, IndexResidual
 
 STEP = 1e-4
+_ARGUMENTS = {"NegativeBinomial": ("alpha",), "Tweedie": ("var_power",), "Power": ("power",)}
+# A family's variance function can be replaced, which its values at these means would show.
+_MEANS = np.array([0.2, 0.7])
 
 
 @dataclass(frozen=True)
@@ -99,11 +104,38 @@ class _NegativeBinomialScore(_Score):
         return [STEP, STEP * np.abs(indices[1])]
 
 
+def describe(family: Any) -> Any:
+    """A statsmodels family as names and numbers, which last in a file; a user's own, as a copy."""
+    from statsmodels.genmod import families
+
+    parts = {"family": (family, families), "link": (family.link, links)}
+    described = {}
+    for key, (part, module) in parts.items():
+        name = type(part).__name__
+        if getattr(module, name, None) is not type(part) or name == "CDFLink":
+            return copy.deepcopy(family)
+        described[key] = name, {k: getattr(part, k) for k in _ARGUMENTS.get(name, ())}
+    rebuilt = _family(described)
+    same_variance = np.array_equal(rebuilt.variance(_MEANS), family.variance(_MEANS))
+    return described if same_variance else copy.deepcopy(family)
+
+
+def _family(described: Any) -> Any:
+    from statsmodels.genmod import families
+
+    if not isinstance(described, dict):
+        return described
+    (name, options), (link, link_options) = described["family"], described["link"]
+    link = getattr(links, link)(**link_options)
+    return getattr(families, name)(link=link, check_link=False, **options)
+
+
 def from_index_model(
     endog: pd.Series, exog: pd.DataFrame, offset: Array, weights: Array | None, family: Any
 ) -> Specification:
-    """`family` is a statsmodels family, or "logit", "poisson", "nb1" or "nb2"."""
+    """`family` is from `describe`, or "logit", "poisson", "nb1" or "nb2"."""
     y, x, names = endog.to_numpy(), exog.to_numpy(), tuple(exog.columns)
+    check_columns(x, names, "regressors")
     indices, outcome = (Index(x, np.arange(len(names))),), str(endog.name)
     if family in ("nb1", "nb2"):
         both = (*indices, Index(None, np.array([len(names)])))
@@ -121,7 +153,7 @@ def from_index_model(
         score = (
             _CanonicalScore(y, offset, family == "logit")
             if canonical
-            else _GLMScore(y, offset, family)
+            else _GLMScore(y, offset, _family(family))
         )
         equations = [Equation(IndexResidual(indices, score), x, names, outcome)]
     arguments = {
@@ -145,7 +177,7 @@ def from_index_model(
 
 
 def _score_obs(params: Array, model: Any) -> Array:
-    return model.score_obs(np.asarray(params))
+    return model.score_obs(np.array(params))
 
 
 def from_scores(model: Any, start: dict[str, float]) -> Specification:

@@ -20,6 +20,8 @@ from gmmboot.moments.equations import Equation, LinearResidual
 from gmmboot.moments.linear import LinearSystem
 from gmmboot.moments.system import MomentSystem, Rows
 
+LARGEST_VALUE = 1e150
+
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
@@ -166,7 +168,25 @@ def _rebuilt(
 def _checked_system(equations: Sequence[Equation], p: int, weights: Array | None) -> MomentSystem:
     q = sum(len(equation.instrument_names) for equation in equations)
     check_memory(f"A model with {q} moments", 16 * q * (q + p), "Use fewer dummies or instruments.")
+    for equation in equations:
+        _check_sizes(equation)
     return build_system(equations, p, weights)
+
+
+def _check_sizes(equation: Equation) -> None:
+    instruments, residual = equation.instruments, equation.residual
+    if instruments.shape[1] > len(instruments):
+        check_columns(instruments, equation.instrument_names, "instruments")
+    if isinstance(residual, LinearResidual):
+        largest = max(
+            max(x.max(initial=0), -x.min(initial=0))
+            for x in (residual.outcome, residual.regressors)
+        )
+        if largest > LARGEST_VALUE:
+            raise GMMBootError(
+                f"The equation for {equation.outcome_name!r} has values as large as {largest:.1e}, "
+                "whose squares cannot be summed in floating point. Rescale or mend them."
+            )
 
 
 def labelled(values: Any, role: str, prefix: str) -> pd.DataFrame:
@@ -271,5 +291,11 @@ def placed_in(spec: Specification, frame: pd.DataFrame, rows: IntArray) -> Speci
     """Say which rows of a larger table a specification was built from."""
     recipe = {"kind": "placed", "spec": spec.recipe, "frame": frame, "rows": rows}
     return replace(
-        spec, recipe=recipe, frame=frame, index=frame.index, rows=rows, without_rows=None
+        spec,
+        recipe=recipe,
+        frame=frame,
+        index=frame.index,
+        rows=rows,
+        without_rows=None,
+        predict=None,
     )
