@@ -18,10 +18,17 @@ from gmmboot.report import plots
 
 
 def plot(engine: Engine, what: Any, kind: str | None, alpha: float, ax: Any) -> Any:
-    default = "intervals" if what is None and not engine.no_coefficients else "distribution"
+    several = not isinstance(what, str | TestResult | None)
+    all_of_them = what is None and not engine.no_coefficients
+    default = "intervals" if several or all_of_them else "distribution"
     kind = check_choice("kind", kind or default, ("distribution", "intervals", "pvalue"))
     names = engine.fitted.spec.param_names
     if kind == "distribution":
+        if several:
+            raise GMMBootError(
+                f"A distribution is of one statistic, and got {what!r}. Give a coefficient's name, "
+                "'J', or a test from this result."
+            )
         if what is None or (what in ("J", "j") and what not in names):
             what = engine.jtest("ratio")
         if isinstance(what, TestResult):
@@ -30,6 +37,8 @@ def plot(engine: Engine, what: Any, kind: str | None, alpha: float, ax: Any) -> 
         return plots.distribution(test, f"t statistic of {what}", ax)
     if engine.no_coefficients:
         raise GMMBootError(f"There are no intervals to plot. {engine.no_coefficients}")
+    if isinstance(what, TestResult):
+        raise GMMBootError(f"kind={kind!r} is for coefficients, and got a test. Give their names.")
     if kind == "intervals":
         return _intervals(engine, read_names(what, names), alpha, ax)
     if not isinstance(what, str):
@@ -54,6 +63,9 @@ def _intervals(engine: Engine, positions: list[int], alpha: float, ax: Any) -> A
 
 def _curve(engine: Engine, position: int, alpha: float, ax: Any) -> Any:
     fit, accepted = engine.fitted.fit, _accepted(engine, position, alpha)
+    test = engine.coefficient_test(position)
+    if np.isnan(test.pvalue):
+        raise GMMBootError(f"There is no p-value to plot. {test.reason}")
     centre, reach = fit.params[0, position], 2 * fit.se[0, position]
     ends = [
         centre - reach,

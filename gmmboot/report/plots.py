@@ -15,14 +15,24 @@ from gmmboot.inference.testresult import TestResult
 BOOTSTRAP, ASYMPTOTIC, OBSERVED = "#0072B2", "#D55E00", "black"
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Any, rows: int = 0) -> Any:
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib: install gmmboot's 'plot' extra.") from error
-    return pyplot.subplots(layout="constrained")[1]
+    width, height = pyplot.rcParams["figure.figsize"]
+    return pyplot.subplots(layout="constrained", figsize=(width, max(height, 0.25 * rows)))[1]
+
+
+def _legend_above(ax: Any) -> None:
+    """Where the lines span the axes, there is no room for a legend among them."""
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
+
+
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
 def _plain(name: object) -> str:
@@ -37,17 +47,24 @@ def distribution(test: TestResult, title: str, ax: Any) -> Any:
     ax, values = _axes(ax), test.replicates[np.isfinite(test.replicates)]
     low, high = np.quantile(values, [0.001, 0.999])
     low = 0.0 if values.min() >= 0 else low
+    high = high if high > low else low + 1.0
     edges = np.linspace(low, high, int(np.clip(np.sqrt(len(values)), 10, 60)) + 1)
     heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
-    label = f"bootstrap ({test.method}), p = {test.pvalue:.3f}"
+    label = f"bootstrap ({test.method}), {_p(test.pvalue)}"
     ax.stairs(heights, edges, fill=True, alpha=0.45, color=BOOTSTRAP, label=label)
     if test._law is not None:
         grid = np.linspace(low, high, 151)
         density = -np.diff(test._law.sf(grid)) / np.diff(grid)
-        label = f"{test._law.label}, p = {test.pvalue_asymptotic:.3f}"
+        label = f"{test._law.label}, {_p(test.pvalue_asymptotic)}"
         ax.plot((grid[1:] + grid[:-1]) / 2, density, color=ASYMPTOTIC, label=label)
     label = f"observed, {test.statistic:.3g}"
-    ax.axvline(test.statistic, color=OBSERVED, linestyle="--", label=label)
+    if low - (high - low) <= test.statistic <= high + (high - low):
+        ax.axvline(test.statistic, color=OBSERVED, linestyle="--", label=label)
+    else:
+        # On a scale that held it, the distribution would shrink to a line.
+        end, marker = (high, ">") if test.statistic > high else (low, "<")
+        label += " (off the scale)"
+        ax.plot(end, 0.1 * heights.max(), marker, color=OBSERVED, markersize=9, label=label)
     ax.set(xlabel=_plain(title), ylabel="density", ylim=(0, 1.45 * heights.max()))
     ax.legend(loc="upper right", framealpha=1.0)
     return ax
@@ -57,7 +74,7 @@ def intervals(
     params: pd.Series, asymptotic: pd.DataFrame, sets: list[ConfidenceSet], alpha: float, ax: Any
 ) -> Any:
     """Each coefficient's asymptotic interval above its bootstrap set."""
-    ax, places = _axes(ax), np.arange(len(params))
+    ax, places = _axes(ax, len(params)), np.arange(len(params))
     ax.axvline(0, color="0.8", linewidth=1)
     ax.hlines(places - 0.12, asymptotic[0], asymptotic[1], ASYMPTOTIC, lw=2.5, label="asymptotic")
     pieces = np.array([(k, *piece) for k, each in enumerate(sets) for piece in each]).reshape(-1, 3)
@@ -72,7 +89,7 @@ def intervals(
     ax.plot(params, places, "o", color=OBSERVED, markersize=4, label="estimate")
     ax.set_yticks(places, [_plain(name) for name in params.index])
     ax.set(ylim=(len(params) - 0.5, -0.5), xlabel=f"{100 * (1 - alpha):g}% confidence interval")
-    ax.legend()
+    _legend_above(ax)
     return ax
 
 
@@ -84,20 +101,28 @@ def pvalue_curve(
     ax.plot(values, pvalues, color=BOOTSTRAP, label="p-value")
     ax.axhline(alpha, color=ASYMPTOTIC, linestyle="--", label=f"alpha = {alpha:g}")
     for k, piece in enumerate(accepted):
-        label = None if k else f"{100 * (1 - alpha):g}% set"
+        label = (
+            None if k else f"{100 * (1 - alpha):g}% set{', unbounded' * (not accepted.is_bounded)}"
+        )
         ax.axvspan(*np.clip(piece, values[0], values[-1]), color=BOOTSTRAP, alpha=0.12, label=label)
     ax.set(xlabel=f"null value of {_plain(name)}", ylabel="p-value", ylim=(0, 1.03))
-    ax.legend()
+    ax.set_xlim(values[0], values[-1])
+    ax.locator_params("x", nbins=6)
+    _legend_above(ax)
     return ax
 
 
 def penalty_path(coefficients: pd.DataFrame, chosen: float, kept: list[str], ax: Any) -> Any:
     """Each coefficient against the penalty; those that were selected are named."""
-    ax = _axes(ax)
-    for name, path in coefficients.items():
-        style = {"label": _plain(name)} if name in kept else {"color": "0.75", "linewidth": 0.8}
-        ax.plot(path.index, path, **style)
-    ax.axvline(chosen, color=OBSERVED, linestyle="--", label=f"alpha = {chosen:.3g}")
-    ax.set(xscale="log", xlabel="alpha", ylabel="coefficient")
-    ax.legend()
+    ax, legend = _axes(ax), {}
+    for name in sorted(coefficients.columns, key=lambda name: name in kept):
+        style = {} if name in kept else {"color": "0.75", "linewidth": 0.8}
+        label = _plain(name) if name in kept else "set to zero"
+        legend[label] = ax.plot(coefficients.index, coefficients[name], label=label, **style)[0]
+    legend[f"alpha = {chosen:.3g}"] = ax.axvline(chosen, color=OBSERVED, linestyle="--")
+    ax.set(xlabel="penalty (alpha)", ylabel="coefficient")
+    ax.set_xscale("log" if coefficients.index.min() > 0 else "linear")
+    # matplotlib would hide a name that starts with an underscore.
+    labels = [" " * label.startswith("_") + label for label in legend]
+    ax.legend(legend.values(), labels, loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False)
     return ax

@@ -7,7 +7,6 @@ import html
 import io
 import itertools
 import textwrap
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,22 +14,7 @@ import numpy as np
 from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
 
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a line break, LaTeX would read these as its options.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho"
-_GREEK += " varsigma sigma tau upsilon phi chi psi omega"
-_LATEX |= {chr(0x3B1 + k): f"$\\{name}$" for k, name in enumerate(_GREEK.split()) if name != "o"}
+from gmmboot.report import latex
 
 
 class Number(str):
@@ -120,21 +104,9 @@ class Summary(statsmodels_summary.Summary):
         return "\n".join([*lines, *(f"<p>{html.escape(note)}</p>" for note in self._all_notes())])
 
     def as_latex(self) -> str:
-        """The summary as LaTeX, which needs no package."""
-
-        def tabular(columns: str, *groups: Sequence[Sequence[str]]) -> list[str]:
-            lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
-            for group in groups:
-                lines += [*(" & ".join(map(_latex, row)) + r" \\" for row in group), r"\hline"]
-            return [*lines, r"\end{tabular}", r"\par\medskip"]
-
-        lines = [r"\begin{center}", r"\footnotesize", rf"\textbf{{{_latex(self._title)}}}"]
-        lines += [r"\par\medskip", *tabular("llll", self._facts)]
-        for table in self._tables:
-            lines += tabular("l" + "r" * (len(table.header) - 1), [table.header], table.rows)
-        lines.append(r"\end{center}")
-        lines += [rf"{{\footnotesize\noindent {_latex(note)}\par}}" for note in self._all_notes()]
-        return "\n".join(lines)
+        """The summary as LaTeX, which needs no package and is as wide as the text."""
+        tables = [(table.header, table.rows) for table in self._tables]
+        return latex.render(self._title, self._facts, tables, self._all_notes())
 
     def as_csv(self) -> str:
         """The summary as CSV. A name that a spreadsheet would run gets a leading apostrophe."""
@@ -154,16 +126,6 @@ class Summary(statsmodels_summary.Summary):
 
     def _repr_latex_(self) -> str:
         return self.as_latex()
-
-
-def _latex(text: str) -> str:
-    if isinstance(text, Number):
-        return text.replace("-", "$-$")
-    # pdfLaTeX knows accented Latin letters; any other character is named by its code point.
-    return "".join(
-        _LATEX.get(c, c if ord(c) < 0x180 else f"(U+{ord(c):04X})")
-        for c in unicodedata.normalize("NFC", text)
-    )
 
 
 def _csv(cell: str) -> str:
