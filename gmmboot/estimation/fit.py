@@ -17,7 +17,7 @@ from gmmboot.estimation.samples import MultiwaySample
 from gmmboot.estimation.solver import Objective, Solution
 from gmmboot.estimation.spread import Homoskedastic, Robust
 from gmmboot.moments.fields import Field
-from gmmboot.moments.system import Rows
+from gmmboot.moments.system import Polynomial, Rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +81,9 @@ class Fit:
 
     @cached_property
     def jacobian(self) -> Array:
-        return self.problem.average.at(self.params).jacobian
+        if isinstance(self.problem.average, Polynomial):
+            return self.problem.average.at(self.params).jacobian
+        return self.rows.jacobian(self.problem.sample.weights) / self.size[:, None, None]
 
     @cached_property
     def _bread(self) -> tuple[Array, Array]:

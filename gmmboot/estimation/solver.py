@@ -16,6 +16,9 @@ from gmmboot.estimation.linalg import solve, whitener
 # is still taken, which squares the error; Gauss-Newton gains less from it.
 NEWTON_TOLERANCE = 1e-10
 GAUSS_NEWTON_TOLERANCE = 1e-15
+# Each Newton step squares the promise. Once it is this small and falling that fast, the step
+# after next can be foreseen, and is not taken if it would be within the Gauss-Newton tolerance.
+FORESIGHT_TOLERANCE = 1e-5
 # When rounding noise stops the line search, a promise this small still counts as converged.
 NOISE_TOLERANCE = 1e-7
 
@@ -111,6 +114,10 @@ class Solver:
             better = fall > 0
             proposed = self._step(point, trial, newton & better)
             better &= np.isfinite(proposed.promise)
+            squaring = newton & (length[active] == 1) & (step.tolerance[active] >= NEWTON_TOLERANCE)
+            foreseen = proposed.promise**3 / step.promise[active] ** 2
+            squaring &= foreseen <= GAUSS_NEWTON_TOLERANCE * np.abs(point.value)
+            proposed.tolerance[squaring] = FORESIGHT_TOLERANCE
             moved = active[better]
             params[moved], values[moved] = trial[better], point.value[better]
             for kept, new in zip(step, proposed, strict=True):

@@ -140,7 +140,8 @@ class Field:
         for j, term in enumerate(self.terms):
             scaled = _product(term.scale, weights)
             parts.append(term.cross(term, scaled))
-            for partner in self.terms[:j]:
+            # Recentring's term comes last and has no scale, so it reuses this product as it is.
+            for partner in self.terms[j + 1 :]:
                 between = term.cross(partner, scaled)
                 parts.append(between + transposed(between))
         return sum(parts[1:], parts[0])

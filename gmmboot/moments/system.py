@@ -100,7 +100,9 @@ class RowAverage(Average):
     size: Array
 
     def at(self, params: Array) -> Local:
-        rows, size = self.system.at(params), self.size[:, None, None]
+        # All draws start from one estimate, and can then share the rows' values.
+        shared = len(self.weights) > 1 and (params == params[0]).all()
+        rows, size = self.system.at(params[:1] if shared else params), self.size[:, None, None]
         return Local(
             rows.moments.total(self.weights) / size[:, 0],
             rows.jacobian(self.weights) / size,

@@ -16,7 +16,7 @@ from gmmboot.arrays import Array
 
 # Numbers in a chunk's typical (draws, rows) array. Fewer, and Python's overhead shows; more, and
 # the arrays leave the cache.
-CHUNK_NUMBERS = 2**19 + 2**17
+CHUNK_NUMBERS = 400_000
 # A chunk may grow to this, to give a matrix product several draws to work on.
 MOST_CHUNK_NUMBERS = 2**22
 # Below this many numbers in all, starting threads costs more than it saves.
@@ -51,6 +51,7 @@ class Runner:
 
     def run(self, task: Task, work: Workload) -> list[Array]:
         """Call ``task(start, stop)`` on every chunk, and join each of its outputs."""
+        _reuse_freed_memory()
         outputs: list[Array] = []
         began, bar, done = time.monotonic(), None, 0
         with ExitStack() as stack:
@@ -131,8 +132,19 @@ def _run_chunks(task: Task, chunks: list[tuple[int, int]]) -> tuple[Array, ...]:
 
 
 def _run_remotely(task: Task, chunks: list[tuple[int, int]]) -> tuple[Array, ...]:
+    _reuse_freed_memory()
     with _controller().limit(limits=1, user_api="blas"):
         return _run_chunks(task, chunks)
+
+
+@cache
+def _reuse_freed_memory() -> None:
+    """Free one large array, which is never touched and so costs nothing.
+
+    glibc returns freed memory to the system once it exceeds twice the largest array freed so far,
+    up to 32 MB. Below that, every chunk would spend a third of its time on fresh pages.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 @cache
