@@ -16,6 +16,7 @@ from gmmboot.formula.environment import Namespace
 from gmmboot.formula.expressions import Expression
 from gmmboot.formula.syntax import parse_python
 from gmmboot.formula.table import Gaps, Table, merge_gaps
+from gmmboot.formula.text import check_not_numbers_as_text, warn_of_respellings
 from gmmboot.formula.transforms import Categories
 
 
@@ -176,8 +177,8 @@ class Sample:
         if "*" in code:  # multiplying text repeats it, and the result no longer looks like numbers
             for name in self.variables.expressions[code].columns:
                 if self.table.column(name).dtype == object:
-                    frames.check_not_numbers_as_text(self.table.column(name), str(name))
-        frames.check_not_numbers_as_text(values, code)
+                    check_not_numbers_as_text(self.table.column(name), str(name))
+        check_not_numbers_as_text(values, code)
 
     def _categories(self, code: str, values: pd.Series, marked: Categories) -> Factor:
         kept = self._kept(values)
@@ -191,6 +192,7 @@ class Sample:
             return Factor(kept.to_numpy(dtype=np.intp), (False, True), marked.contrast)
         else:
             known = _sorted_levels(values.dropna().drop_duplicates().tolist())
+            warn_of_respellings(kept.unique(), code)
             if values.dtype.kind == "f" and self._made_of_integers(code, known):
                 known = [int(level) for level in known]
         codes = self._codes(code, kept, known, "levels= lists")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -12,10 +11,9 @@ from pandas.api.types import infer_dtype, is_list_like
 
 from gmmboot.arrays import Array, IntArray
 from gmmboot.errors import GMMBootError, listing, suggest
+from gmmboot.formula.text import warn_of_respellings
 
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
-_NUMBER_AS_TEXT = r"\s*[-+−]?[$€£]?\s*(\d[\d,.' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*"
-_MISSING_AS_TEXT = {"", ".", "..", "-", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -93,19 +91,6 @@ def plain_column(column: pd.Series) -> pd.Series:
     return pd.Series(values, index=column.index, dtype=object)
 
 
-def check_not_numbers_as_text(values: Any, name: str) -> None:
-    """Refuse text that mostly spells numbers, which would otherwise become dummies."""
-    found = map(str, pd.Series(values.unique()).dropna()[:1000])
-    distinct = [text for text in found if text.strip().lower() not in _MISSING_AS_TEXT]
-    numbers = [text for text in distinct if re.fullmatch(_NUMBER_AS_TEXT, text)]
-    if 2 * len(numbers) > len(distinct):
-        raise GMMBootError(
-            f"{name!r} holds numbers stored as text, such as {listing(numbers[:3])}. Convert it "
-            "with pd.to_numeric(..., errors='coerce'), or read the file with the right decimal=, "
-            f"thousands= and na_values=. If the values are labels, write C({name})."
-        )
-
-
 def as_numbers(values: Any, name: str) -> Array:
     """Return numbers or booleans as a new float64 array, with NaN for missing values.
 
@@ -142,7 +127,10 @@ def as_numbers(values: Any, name: str) -> Array:
             return np.array(column.to_numpy(), dtype=float)
         return column.to_numpy(dtype=float, na_value=np.nan)
     present = column.dropna()
-    text = [value for value in present[:1000] if isinstance(value, str)]
+    text = [value for value in present if isinstance(value, str)]
+    # Show the cells that stopped the column from being read as numbers.
+    unreadable = pd.to_numeric(pd.Series(text, dtype=object), errors="coerce").isna()
+    text = list(dict.fromkeys(text[k] for k in np.flatnonzero(unreadable))) or text
     found = "text" if text else "other values"
     raise GMMBootError(
         f"{name!r} must hold real numbers, but holds {found}, such as "
@@ -187,6 +175,8 @@ def unknown_column(name: object, frame: pd.DataFrame) -> GMMBootError:
     """Return the error for a name that is not in `frame`."""
     known = column_names(frame)
     hint = suggest(name, known) or f" The columns are {listing(known) or 'none'}."
+    if len(frame.columns) == 1 and set(str(known[0])) & set(";\t,|"):
+        hint += " If they came from a file, read it with the right sep=."
     return GMMBootError(f"There is no column {name!r} in the data.{hint}")
 
 
@@ -295,11 +285,13 @@ def read_labels(value: Any, frame: pd.DataFrame | None, n_rows: int) -> list[tup
                 f"{' or '.join(map(str, lengths))}."
             )
         try:
-            codes = pd.factorize(plain_labels(labels))[0]
+            codes, distinct = pd.factorize(plain_labels(labels))
         except (TypeError, NotImplementedError) as error:
             raise GMMBootError(
                 f"The values of {name!r} cannot serve as labels ({error}). Use numbers or text."
             ) from error
+        if distinct.dtype.kind in "OU" and not isinstance(labels.dtype, pd.CategoricalDtype):
+            warn_of_respellings(distinct.tolist(), str(name))
         coded.append((str(name), codes.astype(np.intp)))
     return coded
 

@@ -165,6 +165,31 @@ def test_csv_with_an_unknown_missing_mark(data, token):
         gb.GMM.from_formula(IV, pd.read_csv(io.StringIO(data.to_csv(na_rep=token))))
 
 
+@pytest.mark.parametrize("other", ["süd ", "Süd", "süd.", "su\u0308d", "ｓüd"])
+def test_one_label_spelt_two_ways(data, other):
+    data["region"] = np.array(["nord", "ost", "süd", other])[data.h % 4]
+    for fit in (
+        lambda d: gb.GMM.from_formula("y ~ region", d).fit(),
+        lambda d: clustered(d, "region", "y ~ x"),
+    ):
+        with pytest.warns(gb.GMMBootWarning, match="'region' has the labels"):
+            fit(data)
+        fit(data.astype({"region": "category"}))
+
+
+def test_csv_faults_are_pointed_at(data):
+    with pytest.raises(gb.GMMBootError, match="the right sep="):
+        gb.GMM.from_formula(IV, pd.read_csv(io.StringIO(data.to_csv(sep=";"))))
+    data["y"] = data.y.astype(str).mask(data.index == 200, "(0.5)")
+    with pytest.raises(gb.GMMBootError, match=r"'y' must hold .* such as '\(0.5\)'\."):
+        gb.GMM.from_formula(IV, data)
+
+
+def test_more_instruments_than_rows(data):
+    with pytest.raises(gb.GMMBootError, match="4 instruments but only 3 complete rows"):
+        gb.GMM.from_formula("y ~ x + z1 + z2", data.head(3))
+
+
 FRAME = simulated(40).assign(
     kind=lambda d: np.array(["a", "b", None], dtype=object)[d.h % 3],
     flag=lambda d: d.x > 0,
