@@ -121,7 +121,11 @@ def penalty_path(coefficients: pd.DataFrame, chosen: float, kept: list[str], ax:
         legend[label] = ax.plot(coefficients.index, coefficients[name], label=label, **style)[0]
     legend[f"alpha = {chosen:.3g}"] = ax.axvline(chosen, color=OBSERVED, linestyle="--")
     ax.set(xlabel="penalty (alpha)", ylabel="coefficient")
-    ax.set_xscale("log" if coefficients.index.min() > 0 else "linear")
+    if coefficients.index.min() > 0:
+        ax.set_xscale("log")
+        ax.xaxis.get_major_locator().set_params(subs=(1.0, 3.0))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.tick_params("x", which="minor", labelbottom=False)
     # matplotlib would hide a name that starts with an underscore.
     labels = [" " * label.startswith("_") + label for label in legend]
     ax.legend(legend.values(), labels, loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False)

@@ -99,14 +99,13 @@ def test_j_and_its_pvalue(data):
         assert all(cell in text for cell in rows["J"] + rows["p"])
 
 
-@pytest.mark.parametrize("first", ["stargazer.stargazer", "gmmboot"])
-def test_stargazer_in_either_order_of_import(first):
+def test_stargazer_imported_first():
+    # The other tests import it after gmmboot.
     pytest.importorskip("stargazer")
-    script = f"""
-import {first}, gmmboot
-fit = gmmboot.GMM([1.0, 2.0, 4.0], [1.0, 1.0, 1.0]).fit()
-isinstance(fit, int)
+    script = """
 from stargazer.stargazer import Stargazer
+import gmmboot
+fit = gmmboot.GMM([1.0, 2.0, 4.0], [1.0, 1.0, 1.0]).fit()
 print(Stargazer([fit]).render_html())
 """
     assert "2.333" in subprocess.check_output([sys.executable, "-c", script], text=True)
