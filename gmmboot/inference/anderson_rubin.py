@@ -7,7 +7,7 @@ unrestricted estimate, so they stay valid when the instruments for what is teste
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -22,7 +22,7 @@ from gmmboot.estimation.problem import Problem
 from gmmboot.estimation.solver import Solver
 from gmmboot.inference.laws import Law
 from gmmboot.inference.pvalues import Tail
-from gmmboot.inference.sets import FINE, ConfidenceSet, invert
+from gmmboot.inference.sets import FINE, ConfidenceSet, data_landmarks, invert
 from gmmboot.inference.statistics import contrast
 from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped
 from gmmboot.moments.fields import Field
@@ -132,10 +132,11 @@ class AndersonRubin:
             test = bootstrapped(test, source.label, replicates, source.draws.exhaustive)
         return replace(test, _inverter=self.conf_set) if len(self._restriction) == 1 else test
 
-    @cached_property
-    def _best_target(self) -> float:
-        """Where the statistic is least. A narrow set is there, if anywhere."""
-        return float(self._restriction.true_at(self._minimum(None)[0]).target[0])
+    def _landmarks(self, centre: float, scale: float) -> list[float]:
+        # A narrow set lies where the statistic is least, if anywhere.
+        best = float(self._restriction.true_at(self._minimum(None)[0]).target[0])
+        near = [best] if abs(best - centre) < 1e6 * scale else []
+        return [*near, *data_landmarks(self._fit, self._tested)]
 
     def conf_set(self, alpha: float) -> ConfidenceSet:
         critical = self._law.isf(alpha)
@@ -149,8 +150,8 @@ class AndersonRubin:
         with np.errstate(all="ignore"):
             centre = float(self._tested.true_at(self._fit.params).target[0])
             scale = standard_errors(contrast(self._fit, self._tested)[1])[0, 0]
-            landmarks = [self._best_target] if abs(self._best_target - centre) < 1e6 * scale else []
-            return invert(margin, centre, scale, FINE, landmarks)
+            landmarks, smooth = partial(self._landmarks, centre, scale), self._multipliers is None
+            return invert(margin, centre, scale, FINE, landmarks, smooth=smooth)
 
 
 def _perturbed_statistic(nuisance: Array, gram: Array | None, sums: Array, cov: Array) -> Array:

@@ -11,6 +11,10 @@ import numpy as np
 from scipy import optimize
 
 from gmmboot.errors import EstimationError
+from gmmboot.estimation.constraints import Restriction
+from gmmboot.estimation.fit import Fit
+from gmmboot.estimation.linalg import whitener
+from gmmboot.moments.linear import LinearSystem
 
 # Distances from the estimate, in standard errors, at which a test is tried.
 COARSE = (2.0, 4.0, 10.0, 1e6)
@@ -70,12 +74,15 @@ def invert(
     centre: float,
     scale: float,
     distances: Sequence[float] = FINE,
-    landmarks: Sequence[float] = (),
+    landmarks: Callable[[], Sequence[float]] = tuple,
     first_rejection: bool = False,
+    smooth: bool = False,
 ) -> ConfidenceSet:
     """The set where `margin` is not negative. NaN means that the test could not be computed.
 
-    With `first_rejection`, only the piece around `centre` is sought.
+    `landmarks` are tried besides the `distances`, once the set proves not to be a plain interval.
+    With `first_rejection`, only the piece around `centre` is sought. With `smooth`, each dip and
+    peak of the margin is followed to its tip, where a narrow gap or piece may hide.
     """
 
     @cache
@@ -88,13 +95,16 @@ def invert(
         return at(value)
 
     known(centre)
-    points = {centre, *(value for value in landmarks if not np.isnan(at(value)))}
+    tried = () if distances is COARSE else landmarks()
+    points = {centre, *(value for value in tried if not np.isnan(at(value)))}
     for side in (-scale, scale):
         for value in _outward(at, centre, [centre + side * d for d in distances]):
             points.add(value)
             if first_rejection and at(value) < 0:
                 break
     grid = sorted(points)
+    if smooth:
+        grid = sorted({*grid, *_tips(known, grid)})
     ends = [-np.inf] if at(grid[0]) >= 0 else []
     for low, high in pairwise(grid):
         if (at(low) >= 0) != (at(high) >= 0):
@@ -104,6 +114,16 @@ def invert(
     if distances is COARSE and not (found.is_interval and found.is_bounded):
         return invert(at, centre, scale, FINE, landmarks)
     return found
+
+
+def _tips(at: Callable[[float], float], grid: list[float]) -> Iterator[float]:
+    for low, middle, high in zip(grid, grid[1:], grid[2:], strict=False):
+        sign = 1.0 if at(middle) >= 0 else -1.0
+        if sign * at(middle) < min(sign * at(low), sign * at(high)) - 1e-9:
+            nearest = optimize.minimize_scalar(
+                lambda value, sign=sign: sign * at(value), bracket=(low, middle, high), tol=1e-6
+            )
+            yield float(nearest.x)
 
 
 def _outward(at: Callable[[float], float], last: float, values: list[float]) -> Iterator[float]:
@@ -132,3 +152,22 @@ def _failed(value: float) -> EstimationError:
         f"{value:.6g}, where the restricted fit does not converge or a covariance is singular, and "
         "it has not rejected before that. Try a larger alpha, or an interval that inverts no test."
     )
+
+
+def data_landmarks(fit: Fit, restriction: Restriction) -> list[float]:
+    """Null values spread over the scale of the data, for a linear equation.
+
+    With weak instruments the standard error can dwarf that scale, and a grid in standard errors
+    would step over a gap in the set.
+    """
+    system, matrix = fit.problem.system, restriction.matrix
+    if not isinstance(system, LinearSystem) or len(system.instruments) > 1 or matrix is None:
+        return []
+    outcome, regressors = system.evaluators[0].data[0], system.evaluators[0].data[1:].T
+    basis = whitener(regressors[None])[0][0]
+    explained = outcome @ (regressors @ basis)
+    residual = outcome - regressors @ basis @ explained
+    loadings = (matrix @ basis)[0]
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 33)[1:-1]
+    scale = np.linalg.norm(residual) * np.linalg.norm(loadings)
+    return (loadings @ explained + scale * np.tan(angles)).tolist()

@@ -23,7 +23,7 @@ from gmmboot.inference.calibration import (
     Wild,
 )
 from gmmboot.inference.pvalues import Tail
-from gmmboot.inference.sets import COARSE, FINE, ConfidenceSet, invert
+from gmmboot.inference.sets import COARSE, FINE, ConfidenceSet, data_landmarks, invert
 from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped, withheld
 from gmmboot.models.bootstrap_plan import Plan
 from gmmboot.models.estimating import Fitted
@@ -230,9 +230,11 @@ class Engine:
                     return np.nan
                 return Tail(np.abs(replicates), self.draws.exhaustive).margin(abs(observed), alpha)
 
-            grid = FINE if self.calibration.has_cheap_curve else COARSE
+            cheap, centre = self.calibration.has_cheap_curve, fit.params[0, position]
+            restriction = coefficient(position, fit.params.size)
+            landmarks = tuple if cheap else partial(data_landmarks, fit, restriction)
             self._sets[position, alpha] = invert(
-                margin, fit.params[0, position], fit.se[0, position], grid
+                margin, centre, fit.se[0, position], FINE if cheap else COARSE, landmarks
             )
         return self._sets[position, alpha]
 

@@ -1,0 +1,159 @@
+"""The multiplier and score bootstraps, and Pouzo's test for a mean."""
+
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+from numpy.testing import assert_allclose
+from samples import EXPONENTIAL, IV
+from scipy import stats
+
+import gmmboot as gb
+from gmmboot.resampling.multipliers import FAMILIES
+
+CLUSTER = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
+
+
+def unit_sums(data, values, clustered):
+    codes = pd.factorize(data.g)[0] if clustered else np.arange(len(data))
+    return np.eye(codes.max() + 1)[codes].T @ values
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.parametrize("linear", [True, False])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "onestep"}, {"method": "onestep", "weight_matrix": np.eye(5)}]
+)
+def test_replicates_follow_the_formula(data, linear, clustered, options):
+    model = (
+        gb.GMM.from_formula(IV, data) if linear else gb.GMM.from_formula(data=data, **EXPONENTIAL)
+    )
+    reference = plain.Model.linear(data) if linear else plain.Model.poisson(data)
+    res, n = model.fit(**options, **(CLUSTER if clustered else {})), len(data)
+    params, weight = res.params.to_numpy(), res.weights.to_numpy()
+    moments = reference.moments(params)
+    scores = unit_sums(data, moments - moments.mean(axis=0), clustered)
+    draws = np.random.default_rng(0).standard_normal((5, len(scores)))
+    slope, means = (
+        plain.derivative(lambda at: reference.moments(at).mean(axis=0), params),
+        draws @ scores / n,
+    )
+    inverse = np.linalg.inv(slope.T @ weight @ slope)
+    moves = -means @ weight @ slope @ inverse
+    boot = res.bootstrap("multiplier", draws=draws)
+    assert_allclose(boot.replicates, params + moves, rtol=1e-9)
+
+    def form(vectors, matrix):
+        return np.einsum("bi,ij,bj->b", vectors, matrix, vectors)
+
+    outside = weight - weight @ slope @ inverse @ slope.T @ weight
+    assert_allclose(boot.jtest().replicates, n * form(means, outside), rtol=1e-8)
+    both, cov = np.eye(3)[1:], res.cov_params().to_numpy()[1:, 1:]
+    assert_allclose(
+        boot.wald_test(both).replicates, form(moves[:, 1:], np.linalg.inv(cov)), rtol=1e-8
+    )
+    assert_allclose(
+        boot.lr_test(both).replicates,
+        n * form(moves[:, 1:], np.linalg.inv(inverse[1:, 1:])),
+        rtol=1e-8,
+    )
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_the_score_bootstrap_perturbs_restricted_scores(data, clustered):
+    res, reference = (
+        gb.GMM.from_formula(IV, data).fit(**(CLUSTER if clustered else {})),
+        plain.Model.linear(data),
+    )
+    weight, slope = res.weights.to_numpy(), reference.z.T @ reference.x
+    inverse = np.linalg.inv(slope.T @ weight @ slope)
+    null = res.params.to_numpy() - inverse[2] / inverse[2, 2] * (res.params["d"] - 0.1)
+    rows = reference.moments(null) @ weight @ slope @ inverse[2]
+    scores, sizes = (
+        unit_sums(data, x, clustered) for x in (rows - rows.mean(), np.ones(len(data)))
+    )
+    draws = np.random.default_rng(0).standard_normal((5, len(scores)))
+    totals = draws @ scores
+    spread = np.linalg.norm(draws * scores - np.outer(totals, sizes) / len(data), axis=1)
+    test = res.bootstrap("multiplier", draws=draws, impose_null=True).t_test("d = 0.1")
+    assert test.statistic == pytest.approx(rows.sum() / np.linalg.norm(scores))
+    assert_allclose(test.replicates, totals / spread, rtol=1e-8)
+
+
+def test_the_score_bootstraps_interval_inverts_its_test(data):
+    res = gb.GMM.from_formula(data=data, **EXPONENTIAL).fit()
+    boot = res.bootstrap("multiplier", impose_null=True, reps=199, rng=0)
+    low, high = boot.conf_set("xb.d").hull
+    pvalues = [
+        boot.t_test(([0, 0, 1], at)).pvalue
+        for at in (low - 1e-6, low + 1e-6, high - 1e-6, high + 1e-6)
+    ]
+    assert [p > 0.05 for p in pvalues] == [False, True, True, False]
+
+
+def test_an_inefficient_j_has_the_weighted_chi_squared_law(data):
+    res = gb.GMM.from_formula(IV, data).fit(
+        method="onestep", weight_matrix=np.diag([1, 2, 30, 4, 0.1])
+    )
+    test = res.bootstrap("multiplier", reps=99_999, rng=0).jtest()
+    # With normal multipliers the replicates have exactly that law; the tolerance is 4 errors.
+    assert test.pvalue == pytest.approx(test.pvalue_asymptotic, abs=4 * 0.5 / np.sqrt(99_999))
+
+
+def test_the_standardised_j(data):
+    res = gb.GMM.from_formula(IV, data).fit()
+    plain_test, boot = res.jtest(), res.bootstrap("multiplier", rng=0)
+    expected = (plain_test.statistic - 2) / 2
+    assert tuple(res.jtest(standardized=True)) == pytest.approx(
+        (expected, stats.norm.sf(expected), 2)
+    )
+    assert boot.jtest(standardized=True).pvalue == boot.jtest().pvalue
+    assert np.isnan(res.bootstrap("pairs", reps=9).jtest(standardized=True).pvalue)
+
+
+@pytest.mark.parametrize(
+    ("family", "third"),
+    [("rademacher", 0), ("mammen", 1), ("gamma", 1), ("webb", 0), ("normal", 0), ("uniform", 0)],
+)
+def test_multiplier_moments(family, third):
+    values = FAMILIES[family](np.random.default_rng(0), (400, 1000)).ravel().astype(float)
+    for power, expected in ((1, 0), (2, 1), (3, third)):
+        assert abs(np.mean(values**power) - expected) <= 4 * stats.sem(values**power)
+
+
+def test_t_multipliers_are_scaled_to_variance_one():
+    values = FAMILIES["t"](np.random.default_rng(0), (100, 1000)).ravel()
+    assert stats.kstest(values * np.sqrt(3), "t", args=(3,)).pvalue > 1e-3
+
+
+def test_a_callable_for_multipliers(data):
+    res = gb.GMM.from_formula(IV, data).fit()
+    own = res.bootstrap(
+        "multiplier", multipliers=lambda rng, size: rng.standard_normal(size), rng=0
+    )
+    assert_allclose(own.replicates, res.bootstrap("multiplier", rng=0).replicates, rtol=0)
+    elsewhere = np.random.default_rng(0)
+    for wrong, message in (
+        (lambda rng, size: rng.random(size), "mean 0 and variance 1"),
+        (lambda rng, size: elsewhere.standard_normal(size), "randomness from rng"),
+        (lambda rng, size: rng.standard_normal(3), "of that shape"),
+        (lambda size: 0, "called as"),
+    ):
+        with pytest.raises(gb.GMMBootError, match=message):
+            res.bootstrap("multiplier", multipliers=wrong)
+
+
+def test_quadratic_form():
+    rng = np.random.default_rng(0)
+    values, weight = rng.standard_normal((200, 6)) * np.arange(1, 7), np.diag(rng.random(6))
+    test, mean = gb.quadratic_form_test(values, weight, reps=19_999, rng=0), values.mean(axis=0)
+    assert test.statistic == pytest.approx(200 * mean @ weight @ mean)
+    assert test.df == 6
+    assert test.pvalue == pytest.approx(test.pvalue_asymptotic, abs=4 * 0.5 / np.sqrt(19_999))
+    scaled = gb.quadratic_form_test(pd.DataFrame(3 * values), weight, reps=19_999, rng=0)
+    assert scaled.pvalue == test.pvalue
+    assert gb.quadratic_form_test(values + 1, rng=0).pvalue == 0.001
+    with pytest.raises(gb.GMMBootError, match="positive semi-definite"):
+        gb.quadratic_form_test(values, -weight)
+    with pytest.raises(gb.GMMBootError, match="missing or infinite"):
+        gb.quadratic_form_test(np.where(values > 9, np.nan, values))

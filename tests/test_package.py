@@ -1,0 +1,46 @@
+"""The package as a whole: its imports, its exports and its example."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import gmmboot as gb
+
+LAYERS = ["moments", "formula", "estimation", "resampling", "inference", "report", "models"]
+
+
+def test_a_folder_imports_only_from_those_above_it():
+    for position, layer in enumerate(LAYERS):
+        for path in (Path(gb.__file__).parent / layer).glob("*.py"):
+            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+            modules += [
+                a.name for node in nodes if isinstance(node, ast.Import) for a in node.names
+            ]
+            later = tuple(f"gmmboot.{name}" for name in LAYERS[position + 1 :])
+            assert not [name for name in modules if name.startswith(later)], path
+            assert layer == "formula" or not [name for name in modules if "patsy" in name], path
+
+
+def test_every_export_is_documented():
+    for name in gb.__all__:
+        assert getattr(gb, name).__doc__, name
+
+
+def run(*arguments):
+    return subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, check=True
+    ).stdout
+
+
+def test_importing_loads_nothing_optional_or_slow():
+    code = "import sys, statsmodels.api; old = set(sys.modules); "
+    code += "import gmmboot; print(*set(sys.modules) - old)"
+    loaded = {name.partition(".")[0] for name in run("-c", code).split()}
+    assert not loaded & {"sympy", "matplotlib", "joblib", "tqdm", "dask", "stargazer"}
+
+
+def test_the_example_prints_the_readmes_table():
+    readme = (Path(__file__).parent.parent / "README.rst").read_text(encoding="utf-8")
+    assert " ".join(run("-m", "gmmboot.example").split()) in " ".join(readme.split())
