@@ -309,9 +309,12 @@ def test_bootstrap_anderson_rubin_flips_the_restricted_scores(data, clustered):
     assert_allclose(test.replicates, [statistic(scores * each[:, None]) for each in draws])
 
 
-def test_anderson_rubins_set_ends_where_it_rejects(data):
+@pytest.mark.filterwarnings("ignore:The search for the confidence set failed between")
+def test_stock_and_wrights_set_ends_where_it_rejects(data):
     res = gb.GMM.from_formula(data=data, **EXPONENTIAL).fit()
     for source in (res, res.bootstrap(reps=199, rng=0)):
-        low, high = source.anderson_rubin("xb.d = 0").conf_set().hull
+        # Far away the variance of the moments explodes, and the set has further pieces.
+        pieces = source.anderson_rubin("xb.d = 0").conf_set()
+        ((low, high),) = [(a, b) for a, b in pieces if a < res.params["xb.d"] < b]
         for at, inside in ((low - 1e-6, False), (low + 1e-6, True), (high + 1e-6, False)):
             assert (source.anderson_rubin(([0, 0, 1], at)).pvalue > 0.05) == inside

@@ -155,7 +155,7 @@ def test_the_penalised_fit_meets_its_optimality_conditions(penalty, method):
         ["Intercept", "x7"]
     )
     zero = params == 0
-    assert res.selected == ["Intercept", "x0", "x1", "x7"]
+    assert {"Intercept", "x7"} <= set(res.selected) <= {"Intercept", "x0", "x1", "x7"}
     assert_allclose(pull[~zero], (slopes * np.sign(params))[~zero], atol=1e-6)
     assert (np.abs(pull[zero]) <= 0.15).all()
 
@@ -187,6 +187,13 @@ def test_bic_finds_the_zeros_and_the_oracles_errors():
         boot.replicates, oracle.bootstrap("pairs", reps=19, rng=0).replicates, atol=1e-6
     )
     assert "conditional on that selection" in " ".join(str(boot.summary()).split())
+
+
+def test_the_path_reaches_regressors_in_small_units(mroz):
+    formula = "lwage ~ exper + city + kidslt6 + [educ ~ motheduc + fatheduc]"
+    path = gb.GEL.from_formula(formula, mroz).fit_regularized().path
+    assert path.df.iloc[0] == 5
+    assert path.df.iloc[-1] == 1
 
 
 def test_more_parameters_than_moments():

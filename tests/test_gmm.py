@@ -1,10 +1,12 @@
 """GMM fits: invariance, bounds, convergence and refusals."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import plain
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from samples import EXPONENTIAL, IV, SYSTEM, simulated
@@ -22,13 +24,16 @@ FITS = st.fixed_dictionaries(
         [{}, {"cov_type": "nonrobust"}, {"cov_type": "HC3"}, {"cov_type": "HAC"}, CLUSTER]
     ).map(lambda cov: {**chosen, **cov})
 )
-PROPERTY = settings(max_examples=25, deadline=None, derandomize=True)
+PROPERTY = settings(max_examples=25, deadline=None, derandomize=True, phases=[Phase.generate])
 
 
 def statistics(frame, linear, options, terms="x + d", instruments="x + z1 + z2 + z3"):
     formula = f"y ~ {terms}" if linear else f"visits ~ exp({{b: {terms}}})"
     res = gb.GMM.from_formula(formula, frame, instruments).fit(**options)
-    boot = res.bootstrap("pairs", reps=5, rng=0)
+    with warnings.catch_warnings():
+        # A draw that fails must fail alike on both sides, where NaN equals NaN.
+        warnings.simplefilter("ignore", gb.GMMBootWarning)
+        boot = res.bootstrap("pairs", reps=5, rng=0)
     t = boot.t_test("d" if linear else "b.d")
     return [*res.tvalues.sort_index(), res.jval, res.jtest().pvalue, t.statistic, *t.replicates]
 

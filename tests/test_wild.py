@@ -121,20 +121,20 @@ def test_five_clusters_cannot_reject_at_five_percent():
     assert "confidence set of d is unbounded" in str(boot.summary())
 
 
-def test_a_weak_instrument_can_give_a_disjoint_set():
-    rng = np.random.default_rng(4)
-    z, shock = rng.standard_normal((2, 200))
-    d = 0.05 * z + shock
-    frame = pd.DataFrame({"z": z, "d": d, "y": 0.5 * z + d + 0.3 * rng.standard_normal(200)})
-    boot = gb.GMM.from_formula("y ~ [d ~ z]", frame).fit().bootstrap(reps=199, rng=0)
-    found = boot.conf_set("d")
-    assert not found.is_interval
-    assert not found.is_bounded
-    assert boot.t_test(([0, 1], (found.intervals[0][1] + found.intervals[1][0]) / 2)).pvalue <= 0.05
-    assert "disjoint" in str(boot.summary())
-    assert "anderson_rubin" in str(boot.summary())
+def test_sets_with_a_weak_instrument_hold_the_values_that_are_not_rejected():
+    disjoint = []
+    for seed in range(8):
+        z, shock, noise = np.random.default_rng(seed).standard_normal((3, 100))
+        frame = pd.DataFrame({"z": z, "d": 0.1 * z + shock, "y": shock + 0.3 * noise})
+        boot = gb.GMM.from_formula("y ~ [d ~ z] - 1", frame).fit().bootstrap(reps=99, rng=0)
+        found = boot.conf_set("d")
+        for value in np.linspace(-2, 4, 25):
+            assert (value in found) == (boot.t_test(([1], value)).pvalue > 0.05)
+        disjoint += [] if found.is_interval else [boot]
+    assert "disjoint" in str(disjoint[0].summary())
+    assert "anderson_rubin" in str(disjoint[0].summary())
     with pytest.warns(gb.GMMBootWarning, match="not one interval"):
-        assert boot.conf_int().loc["d"].tolist() == [-np.inf, np.inf]
+        assert tuple(disjoint[0].conf_int().loc["d"]) == disjoint[0].conf_set("d").hull
 
 
 @pytest.mark.parametrize("formula", ["y ~ x - 1", "y ~ 1", "y ~ [d ~ z1] - 1"])

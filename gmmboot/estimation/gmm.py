@@ -17,7 +17,7 @@ from gmmboot.estimation.solver import Objective, Point, Solution, Solver
 from gmmboot.estimation.spread import Homoskedastic, Robust, Spread
 from gmmboot.moments.fields import Field
 
-MOST_UPDATES = 1000
+MOST_UPDATES = 500
 # Iteration stops when the estimate moves by less than this many standard errors.
 UPDATE_TOLERANCE = 1e-9
 
@@ -142,7 +142,9 @@ class GMMEstimator(Estimator):
             found = solver.minimise(objective, np.where(failures[:, None] == 0, start, np.nan))
             if self.search:
                 found = global_minimum(objective, found, solver)
-            found = found._replace(params=np.where(np.isnan(found.params), start, found.params))
+        # A failed draw stays where it failed, which keeps later steps finite and shows the cause.
+        lost = (failures[:, None] != 0) | np.isnan(found.params)
+        found = found._replace(params=np.where(lost, start, found.params))
         return _estimate(problem, found, root, failures)
 
     def _update(self, problem: Problem, last: Estimate) -> Estimate:
@@ -155,12 +157,14 @@ class GMMEstimator(Estimator):
         statistic = np.array(first.statistic)
         root = np.array(np.broadcast_to(first.root, (problem.n_draws, *first.root.shape[1:])))
         active = np.flatnonzero(failures == 0)
-        for _ in range(MOST_UPDATES):
+        # Once the weights have nearly settled, so has the choice among minima.
+        local = replace(self, search=False)
+        for update in range(MOST_UPDATES):
             if not len(active):
                 break
             part = problem.take(active)
             last = Estimate(params[active], statistic[active], root[active], failures[active])
-            new = self._update(part, last)
+            new = (self if update < 3 else local)._update(part, last)
             before, after = (part.average.at(each.params).mean for each in (last, new))
             moved = apply(new.root, after - before)
             params[active], statistic[active] = new.params, new.statistic

@@ -94,14 +94,16 @@ class PenalisedObjective:
     def is_defined(self, params: Array) -> bool:
         return bool(np.isfinite(self.objective(params[None], ONLY_DRAW).value[0]))
 
-    def largest_alpha(self, params: Array) -> float:
-        """About the alpha at which every penalised parameter is zero."""
+    def alpha_range(self, params: Array, n_units: float) -> tuple[float, float]:
+        """From an alpha that hardly moves any parameter to one that sets them all to zero."""
         point = self.objective(params[None], ONLY_DRAW)
         hessian = 2 * self.scale * _curvature(point)
         pull = np.abs(hessian @ params - 2 * self.scale * point.gradient[0])
         # SCAD and MCP leave large coefficients alone, so alpha must also reach their size.
         reach = 0.0 if self.penalty == "l1" else np.abs(params[self.penalised]).max()
-        return 1.05 * max(pull[self.penalised].max(), reach)
+        largest = 1.05 * max(pull[self.penalised].max(), reach)
+        noise = np.sqrt(np.diag(hessian)[self.penalised].min() / n_units)
+        return float(np.clip(noise / 30, 1e-8 * largest, largest / 100)), largest
 
 
 def _curvature(point: Point) -> Array:

@@ -72,7 +72,7 @@ class AndersonRubin:
         )
 
     def _minimum(self, restriction: Restriction | None) -> tuple[Array, float]:
-        solver = Solver(self._bounds, restriction, floor=1e-22)
+        solver = Solver(self._bounds, restriction, floor=1e-22, max_iterations=60)
         starts = self._start
         if restriction is None or len(restriction) < starts.size:
             root, _ = self._estimator.efficient_root(self._problem, starts)
@@ -150,7 +150,7 @@ class AndersonRubin:
         with np.errstate(all="ignore"):
             centre = float(self._tested.true_at(self._fit.params).target[0])
             scale = standard_errors(contrast(self._fit, self._tested)[1])[0, 0]
-            landmarks, smooth = partial(self._landmarks, centre, scale), self._multipliers is None
+            landmarks, smooth = self._landmarks(centre, scale), self._multipliers is None
             return invert(margin, centre, scale, FINE, landmarks, smooth=smooth)
 
 

@@ -10,14 +10,14 @@ from itertools import pairwise
 import numpy as np
 from scipy import optimize
 
-from gmmboot.errors import EstimationError
+from gmmboot.errors import EstimationError, warn
 from gmmboot.estimation.constraints import Restriction
 from gmmboot.estimation.fit import Fit
 from gmmboot.estimation.linalg import whitener
 from gmmboot.moments.linear import LinearSystem
 
 # Distances from the estimate, in standard errors, at which a test is tried.
-COARSE = (2.0, 4.0, 10.0, 1e6)
+COARSE = (2.0, 3.0, 5.0, 10.0, 30.0)
 FINE = (*np.tan(np.linspace(0, np.pi / 2, 41)[1:-1]) * 4, 400.0, 1e4, 1e6)
 
 
@@ -74,29 +74,33 @@ def invert(
     centre: float,
     scale: float,
     distances: Sequence[float] = FINE,
-    landmarks: Callable[[], Sequence[float]] = tuple,
+    landmarks: Sequence[float] = (),
     first_rejection: bool = False,
     smooth: bool = False,
 ) -> ConfidenceSet:
     """The set where `margin` is not negative. NaN means that the test could not be computed.
 
-    `landmarks` are tried besides the `distances`, once the set proves not to be a plain interval.
-    With `first_rejection`, only the piece around `centre` is sought. With `smooth`, each dip and
-    peak of the margin is followed to its tip, where a narrow gap or piece may hide.
+    `landmarks` are tried besides the `distances`. With `first_rejection`, only the piece around
+    `centre` is sought. With `smooth`, each dip and peak of the margin is followed to its tip, where
+    a narrow gap or piece may hide.
     """
 
     @cache
     def at(value: float) -> float:
         return float(np.clip(margin(value), -1e12, 1e12))
 
+    unknown: list[float] = []
+
     def known(value: float) -> float:
-        if np.isnan(at(value)):
+        if not np.isnan(at(value)):
+            return at(value)
+        if first_rejection or value == centre:
             raise _failed(value)
-        return at(value)
+        unknown.append(value)
+        return 1.0
 
     known(centre)
-    tried = () if distances is COARSE else landmarks()
-    points = {centre, *(value for value in tried if not np.isnan(at(value)))}
+    points = {centre, *(value for value in landmarks if not np.isnan(at(value)))}
     for side in (-scale, scale):
         for value in _outward(at, centre, [centre + side * d for d in distances]):
             points.add(value)
@@ -104,16 +108,33 @@ def invert(
                 break
     grid = sorted(points)
     if smooth:
-        grid = sorted({*grid, *_tips(known, grid)})
+        grid = sorted({*grid, *(tip for tip in _tips(at, grid) if not np.isnan(at(tip)))})
     ends = [-np.inf] if at(grid[0]) >= 0 else []
     for low, high in pairwise(grid):
         if (at(low) >= 0) != (at(high) >= 0):
-            ends.append(optimize.brentq(known, low, high, xtol=1e-9 * scale, maxiter=500))
+            ends.append(optimize.brentq(known, low, high, xtol=1e-8 * scale, maxiter=500))
     ends += [np.inf] if len(ends) % 2 else []
     found = ConfidenceSet(tuple(zip(ends[::2], ends[1::2], strict=True)))
-    if distances is COARSE and not (found.is_interval and found.is_bounded):
-        return invert(at, centre, scale, FINE, landmarks)
+    if unknown:
+        warn(
+            f"The search for the confidence set failed between {min(unknown):.4g} and "
+            f"{max(unknown):.4g}, where the test cannot be computed at some values. They count as "
+            "not rejected, so the set may be too large."
+        )
     return found
+
+
+def invert_costly(
+    margin: Callable[[float], float], centre: float, scale: float, landmarks: Sequence[float]
+) -> ConfidenceSet:
+    """As `invert`, with few trials if they show an even interval and rejection far from it."""
+    margin = cache(margin)
+    found = invert(margin, centre, scale, COARSE, first_rejection=True)
+    below, above = centre - found.hull[0], found.hull[1] - centre
+    even = found.is_interval and found.is_bounded and below < 1.5 * above and above < 1.5 * below
+    if even and not margin(centre + FINE[-1] * scale) >= 0:
+        return found
+    return invert(margin, centre, scale, FINE, landmarks)
 
 
 def _tips(at: Callable[[float], float], grid: list[float]) -> Iterator[float]:

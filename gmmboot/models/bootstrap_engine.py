@@ -23,9 +23,10 @@ from gmmboot.inference.calibration import (
     Wild,
 )
 from gmmboot.inference.pvalues import Tail
-from gmmboot.inference.sets import COARSE, FINE, ConfidenceSet, data_landmarks, invert
+from gmmboot.inference.sets import ConfidenceSet, data_landmarks, invert, invert_costly
 from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped, withheld
 from gmmboot.models.bootstrap_plan import Plan
+from gmmboot.models.diagnostics import first_stages
 from gmmboot.models.estimating import Fitted
 from gmmboot.models.hypotheses import asymptotic_test, coefficient
 from gmmboot.models.studentising import studentised
@@ -230,12 +231,15 @@ class Engine:
                     return np.nan
                 return Tail(np.abs(replicates), self.draws.exhaustive).margin(abs(observed), alpha)
 
-            cheap, centre = self.calibration.has_cheap_curve, fit.params[0, position]
-            restriction = coefficient(position, fit.params.size)
-            landmarks = tuple if cheap else partial(data_landmarks, fit, restriction)
-            self._sets[position, alpha] = invert(
-                margin, centre, fit.se[0, position], FINE if cheap else COARSE, landmarks
-            )
+            centre, scale = fit.params[0, position], fit.se[0, position]
+            if self.calibration.has_cheap_curve:
+                found = invert(margin, centre, scale)
+            else:
+                landmarks = data_landmarks(fit, coefficient(position, fit.params.size))
+                weak = any(stage.is_weak for stage in first_stages(self.analytic).values())
+                search = invert if weak else invert_costly
+                found = search(margin, centre, scale, landmarks=landmarks)
+            self._sets[position, alpha] = found
         return self._sets[position, alpha]
 
 

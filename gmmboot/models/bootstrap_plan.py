@@ -88,6 +88,8 @@ def read_seed(rng: Any) -> int:
 def make_plan(fitted: Fitted, request: Request) -> Plan:
     method = check_choice("method", request.method, ["auto", *METHODS])
     reps = read_reps(request.reps, fitted.fit.params.size)
+    if not fitted.fit.params.size:
+        raise GMMBootError("The penalty left no parameters to bootstrap. Use a smaller alpha.")
     if not fitted.converged:
         raise GMMBootError(
             "The fit did not converge, so there is no estimate to bootstrap. Fit again from other "

@@ -257,9 +257,14 @@ def _singular_weights(fitted: Fitted) -> str:
     if fitted.fits_exactly:
         text += ", because an equation fits exactly"
     elif np.isfinite(fit.moment_covariance).all():
-        values, vectors = np.linalg.eigh(fit.moment_covariance[0])
-        root = (vectors * np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))).T
-        involved = _involved(root if system.to_user is None else root @ system.to_user.T)
+        null = np.linalg.eigh(fit.moment_covariance[0])[1][:, 0]
+        if system.to_user is None:
+            involved = _involved(fit.moment_covariance[0])
+        else:
+            shares = np.linalg.solve(system.to_user.T, null) * np.linalg.norm(
+                system.to_user, axis=1
+            )
+            involved = np.abs(shares) > 1e-4 * np.abs(shares).max()
         text += f" in the moments of {listing(np.array(fitted.spec.moment_names)[involved])}"
     return (
         f"{text}, so there is no efficient weight matrix. Duplicated moments, too few clusters, "

@@ -12,7 +12,7 @@ from gmmboot.errors import EstimationError, check_alpha, check_choice
 from gmmboot.estimation.gel import GELEstimator, Profile, Saddle
 from gmmboot.inference import limits
 from gmmboot.inference.laws import Law
-from gmmboot.inference.sets import invert
+from gmmboot.inference.sets import COARSE, invert
 from gmmboot.inference.testresult import TestResult, asymptotic
 from gmmboot.models import summaries
 from gmmboot.models.estimating import Fitted
@@ -22,8 +22,6 @@ from gmmboot.models.hypotheses import asymptotic_test, coefficient
 from gmmboot.models.results import MomentResults
 from gmmboot.models.selection import selected_spec
 from gmmboot.report import plots
-
-PROFILE_DISTANCES = (1.0, 2.0, 3.0, 5.0, 10.0, 30.0)
 
 
 class GELResults(MomentResults):
@@ -78,7 +76,8 @@ class GELResults(MomentResults):
         Parameters
         ----------
         kind : {"ratio", "lm", "j"}
-            The GEL ratio; or n λ'Sλ or n ḡ'S⁻¹ḡ, with S under the implied probabilities.
+            The GEL ratio; or n λ'Sλ or n ḡ'S⁻¹ḡ, with S under the implied probabilities. For
+            "cue", S is the sample's and all three are equal.
         standardized : bool
             Compare (statistic − df) / √(2 df) with the normal, as suits many moments.
 
@@ -150,11 +149,11 @@ class GELResults(MomentResults):
             return test.critical_value(alpha) - test.statistic
 
         centre, scale = fit.params[0, position], fit.se[0, position]
-        found = invert(margin, centre, scale, PROFILE_DISTANCES, first_rejection=True)
+        found = invert(margin, centre, scale, COARSE, first_rejection=True)
         if not found.is_bounded:
             raise EstimationError(
                 f"The search for the profile interval of {fitted.spec.param_names[position]!r} "
-                f"failed: the ratio test has not rejected {PROFILE_DISTANCES[-1]:g} standard "
+                f"failed: the ratio test has not rejected {COARSE[-1]:g} standard "
                 "errors from the estimate. The parameter may be weakly identified; try "
                 "anderson_rubin."
             )

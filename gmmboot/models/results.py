@@ -37,7 +37,10 @@ class PositionalSeries(pd.Series):
     """Takes ``params[0]`` as well as a name, as code written for a ``momcond`` expects."""
 
     def __getitem__(self, key: Any) -> Any:
-        return self.iloc[key] if isinstance(key, int | np.integer) else super().__getitem__(key)
+        positional = isinstance(key, int | np.integer | list | np.ndarray)
+        if positional and np.asarray(key).dtype.kind in "iu":
+            return self.iloc[key]
+        return super().__getitem__(key)
 
 
 class MomentResults(Tabulated, Stored, LikelihoodModelResults):

@@ -22,8 +22,7 @@ from gmmboot.models.estimating import OUTSIDE_HULL, Fitted, check_fit, estimate
 from gmmboot.models.specification import Specification
 from gmmboot.moments.selected import Selected
 
-PATH_LENGTH = 40
-PATH_RANGE = 300.0
+ALPHAS_PER_DECADE = 15
 
 
 def check_penalty_size(alpha: Any) -> float | None:
@@ -94,8 +93,8 @@ def select(
     if not objective.is_defined(params):
         raise EstimationError(OUTSIDE_HULL)
 
-    largest = objective.largest_alpha(params)
-    alphas = np.geomspace(largest / PATH_RANGE, largest, PATH_LENGTH)
+    low, high = objective.alpha_range(params, problem.sample.n_units[0])
+    alphas = np.geomspace(low, high, round(ALPHAS_PER_DECADE * np.log10(high / low)))
     steps: list[Penalised] = []
     for value in alphas if alpha is None else [*alphas[alphas < alpha * (1 - 1e-12)], alpha]:
         steps.append(objective.minimise(params, float(value)))
@@ -131,6 +130,6 @@ def _sparse_start(problem: Problem, start: Array, penalised: BoolArray) -> Array
         root = np.eye(problem.system.n_moments)[None]
     objective = PenalisedObjective(Weighted(problem.average, root), 1.0, "l1", penalised)
     params = objective.minimise(start, 1e12).params
-    for alpha in objective.largest_alpha(params) * np.geomspace(0.5, 1e-4, 12):
+    for alpha in objective.alpha_range(params, 1.0)[1] * np.geomspace(0.5, 1e-4, 12):
         params = objective.minimise(params, alpha).params
     return params

@@ -48,7 +48,7 @@ class Term:
             return values if self.scale is None else values * self.scale[:, None]
         if len(values) == 1:
             n_draws, m, k = self.mix.shape
-            values = (self.mix.reshape(-1, k) @ values[0]).reshape(n_draws, m, -1)
+            values = (self.mix.reshape(-1, k) @ values[0]).reshape(n_draws, m, values.shape[2])
         else:
             values = self.mix @ values
         if self.scale is None:
@@ -158,7 +158,7 @@ class Field:
     def _outer_by_tile(self, weights: Array) -> Iterator[Array]:
         first = self.terms[0]
         m = (first.values if first.mix is None else first.mix).shape[1]
-        step = max(DENSE_TILE // (m * weights.shape[1]), 1)
+        step = max(DENSE_TILE // max(m * weights.shape[1], 1), 1)
         n_draws = max(len(weights), *(term.n_draws for term in self.terms))
         for start in range(0, n_draws, step):
             draws = slice(start, start + step)
