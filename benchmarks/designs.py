@@ -87,6 +87,9 @@ DESIGNS = {
     "2SLS, 12 unequal clusters": Design(
         lambda rng: cluster_fit(rng, IV, 12, method="onestep"), ("wild", *RESAMPLING), 0.3
     ),
+    "2SLS, 40 unequal clusters": Design(
+        lambda rng: cluster_fit(rng, IV, 40, method="onestep"), ("wild",), 0.2
+    ),
     "Two-step, 15 unequal clusters": Design(
         lambda rng: cluster_fit(rng, IV, 15), ("wild", *RESAMPLING), 0.3
     ),

@@ -19,11 +19,11 @@ LOADINGS = {
 SAMPLES = {
     (1, 1000): 2000,
     (1, 5000): 2000,
-    (1, 20_000): 2000,
-    (3, 1000): 1000,
-    (3, 20_000): 1500,
-    (4, 5000): 500,
-    **dict.fromkeys(itertools.product((2, 5), (1000, 5000, 20_000)), 200),
+    (1, 20_000): 1000,
+    (3, 1000): 500,
+    (3, 20_000): 1000,
+    (4, 5000): 400,
+    **dict.fromkeys(itertools.product((2, 5), (1000, 5000, 20_000)), 100),
 }
 METHODS = ("centered", "corrected", "continuously_corrected")
 BURN_IN = 200

@@ -7,7 +7,7 @@ from simulation import Cell, error, options, rejections, run, seed, show
 import gmmboot as gb
 
 LEVELS = (0.10, 0.05, 0.025, 0.01)
-SAMPLES = 20_000
+SAMPLES = 10_000
 # The fewest draws with which a p-value can equal each of the levels.
 DRAWS = 199
 # n, the power of n that d is, and the inflation ε of the covariance (1 + ε / √n) I.

@@ -144,7 +144,8 @@ def test_a_test_unpacks_and_has_critical_values(res):
         (lambda d: gb.GMM.from_formula(SYSTEM, d).fit(), ("pairs", "multiplier")),
         (lambda d: gb.GMM.from_formula(data=d, **EXPONENTIAL).fit(), ("pairs", "multiplier")),
         (lambda d: gb.GMM.from_formula("y ~ x", d).fit(cov_type="HAC"), ("centered", "centered")),
-        (lambda d: gb.GEL.from_formula(IV, d).fit(), ("pairs", "multiplier")),
+        (lambda d: gb.GMM.from_formula("y ~ [d ~ x + w]", d).fit(), ("wild", "wild")),
+        (lambda d: gb.GEL.from_formula(IV, d).fit(), ("pairs", "centered")),
     ],
 )
 def test_auto(data, make, expected):

@@ -2,11 +2,13 @@
 
 Moments with a zero Jacobian are close to quadratic, so the objective is close to a quartic. Along
 any line through a local minimum, a quartic's other minimum has a closed form. With one parameter
-there is one line and the search is exact; with more, the best of many lines start Newton steps.
+there is one line and the search is exact; with more, Newton steps start from the best of many
+such lines, and of parallel lines, which cut across a long valley that the others run along.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 
@@ -20,6 +22,7 @@ from gmmboot.moments.system import Polynomial
 
 STARTS = 4
 ROUNDS = 4
+OFFSETS = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 66)[1:-1])
 
 
 def global_minimum(objective: Weighted, found: Solution, solver: Solver) -> Solution:
@@ -112,7 +115,45 @@ def _distant_starts(model: Polynomial) -> tuple[Array, Array]:
         starts.append(moves[everyone, :, best][exists])
         height[np.einsum("bk,bkl->bl", unit[everyone, :, best], unit) > 0.97] = np.inf
         height[everyone, best] = np.inf
+    for k in range(p if p > 1 else 0):
+        for exists, move in _valley_floors(model, far[:, :, k], far[:, :, (k + 1) % p]):
+            owners.append(everyone[exists])
+            starts.append(move[exists])
     return np.concatenate(owners), np.concatenate(starts)
+
+
+def _valley_floors(model: Polynomial, along: Array, across: Array) -> Iterator[tuple[Array, Array]]:
+    """Minimise exactly `across`, at many offsets `along`; give that profile's lowest dips."""
+    assert model.hessians is not None
+    bend_along, bend_across = (model.hessians @ x[:, None, :, None] for x in (along, across))
+    curved, mixed = along[:, None, None] @ bend_along / 2, along[:, None, None] @ bend_across
+    c = (across[:, None, None] @ bend_across / 2)[..., 0]
+    slope_along, slope_across = (model.slope @ x[..., None] for x in (along, across))
+    reach = np.linalg.norm(model.slope @ np.stack([along, across], axis=2), axis=(1, 2))
+    reach = reach + np.sqrt(np.linalg.norm(model.constant, axis=1))
+    offsets = 2 * reach[:, None, None] * OFFSETS
+    a = model.constant[..., None] + offsets * (slope_along + offsets * curved[..., 0])
+    b = slope_across + offsets * mixed[..., 0]
+    c1, c2 = 2 * (a * b).sum(1), (b * b + 2 * a * c).sum(1)
+    c3, c4 = 2 * (b * c).sum(1), (c * c).sum(1)
+    t = _outer_roots(3 * c3 / (4 * c4), c2 / (2 * c4), c1 / (4 * c4))
+    heights = (a * a).sum(1) + t * (c1 + t * (c2 + t * (c3 + t * c4)))
+    t, height = np.where(heights[0] < heights[1], t[0], t[1]), heights.min(axis=0)
+    padded = np.pad(height, ((0, 0), (1, 1)), constant_values=np.inf)
+    height = np.where((height < padded[:, :-2]) & (height <= padded[:, 2:]), height, np.inf)
+    everyone = np.arange(len(height))
+    for best in np.argsort(height, axis=1)[:, : STARTS // 2].T:
+        move = offsets[everyone, 0, best, None] * along + t[everyone, best, None] * across
+        yield np.isfinite(height[everyone, best]), move
+
+
+def _outer_roots(a: Array, b: Array, c: Array) -> Array:
+    """The least and greatest real roots of t³ + a t² + b t + c."""
+    p, q = (a * a - 3 * b) / 9, (2 * a**3 - 9 * a * b + 27 * c) / 54
+    large = -np.copysign(np.cbrt(np.abs(q) + np.sqrt(q * q - p**3)), q)
+    angle = np.arccos(q / p**1.5) / 3
+    three = -2 * np.sqrt(p) * np.cos(np.stack([angle, angle + 2 * np.pi / 3]))
+    return np.where(q * q < p**3, three, large + p / large) - a / 3
 
 
 def _promising(

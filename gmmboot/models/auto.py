@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gmmboot.arrays import Array
 from gmmboot.estimation.gmm import GMMEstimator
 from gmmboot.estimation.linalg import inverse_root
+from gmmboot.models.diagnostics import first_stages
 from gmmboot.models.estimating import Fitted
 from gmmboot.moments.linear import LinearSystem
 from gmmboot.moments.system import MomentSystem
@@ -16,6 +18,8 @@ from gmmboot.resampling.draws import RandomDraws
 from gmmboot.resampling.runner import Runner, Workload
 from gmmboot.resampling.units import ClusterUnit, RowUnit, Unit
 
+# Below this first-stage F, weak or many instruments bias GMM in a way that only "wild" mimics.
+STRONG_F = 20.0
 TRIAL_DRAWS = 128
 MOST_LOST_DRAWS = 2
 FRAGILE = (
@@ -29,21 +33,36 @@ def allows_wild(fitted: Fitted) -> bool:
     return is_gmm and isinstance(system, LinearSystem) and len(system.instruments) == 1
 
 
-def choose(fitted: Fitted, unit: Unit) -> tuple[str, str, str]:
-    """The method for the coefficients, the method for J, and a note if the choice needs one."""
+class Choice(NamedTuple):
+    """The methods for the coefficients and for J. `j_multipliers` gives J draws of its own."""
+
+    method: str
+    j_method: str
+    j_multipliers: str = ""
+    notes: tuple[str, ...] = ()
+
+
+def choose(fitted: Fitted, unit: Unit) -> Choice:
     fit, dependence = fitted.fit, fitted.dependence
     if fitted.spec.zero_jacobian:
-        return "continuously_corrected", "continuously_corrected", ""
+        return Choice("continuously_corrected", "continuously_corrected")
     if dependence.is_time_series:
-        return "centered", "centered", ""
-    if allows_wild(fitted):
-        if len(dependence.clusters) > 1 or not fit.j_df:
-            return "wild", "wild", ""
-        if dependence.clusters and fit.has_fixed_weight and not fit.errors.misspecified:
-            return "wild", "multiplier", ""
+        return Choice("centered", "centered")
+    wild = allows_wild(fitted)
+    # An inefficient J is not studentised, and with few clusters signs make its tail too thin.
+    unstudentised = bool(dependence.clusters and fit.j_df and not fit.efficient)
+    by_wild = Choice("wild", "wild", "normal" if unstudentised else "")
+    if wild and (len(dependence.clusters) > 1 or not fit.j_df):
+        return by_wild
+    if wild and not fit.errors.misspecified:
+        weak = any(stage.rank_f < STRONG_F for stage in first_stages(fitted).values())
+        if weak or (dependence.clusters and fit.has_fixed_weight):
+            return by_wild
     if _is_fragile(fitted, unit):
-        return "wild" if allows_wild(fitted) else "multiplier", "multiplier", FRAGILE
-    return "pairs", "multiplier", ""
+        choice = by_wild if wild else Choice("multiplier", "multiplier")
+        return choice._replace(notes=(FRAGILE,))
+    # GEL's ratio is further from its limit than J, so a linearisation does it no good.
+    return Choice("pairs", "multiplier" if isinstance(fit.estimator, GMMEstimator) else "centered")
 
 
 def _is_fragile(fitted: Fitted, unit: Unit) -> bool:

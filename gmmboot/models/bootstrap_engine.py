@@ -31,7 +31,7 @@ from gmmboot.models.estimating import Fitted
 from gmmboot.models.hypotheses import asymptotic_test, coefficient
 from gmmboot.models.studentising import studentised
 from gmmboot.resampling.draws import AllSigns, Draws, GivenDraws, RandomDraws, Sampler
-from gmmboot.resampling.methods import METHODS, el_probabilities
+from gmmboot.resampling.methods import METHODS, Method, el_probabilities
 from gmmboot.resampling.multipliers import sampler_of
 from gmmboot.resampling.runner import Runner
 from gmmboot.resampling.wild import WildDesign
@@ -92,21 +92,24 @@ class Engine:
 
     @cached_property
     def calibration(self) -> Calibration:
-        fit, plan, build = self.fitted.fit, self.plan, self.method.world
-        if build is not None:
-            j_only = self.method.zero_jacobian or self.fitted.spec.zero_jacobian
-            return Refitted(build(fit, self.unit, self.draws), self.runner, j_only)
-        if plan.method == "wild":
-            return Wild(WildDesign(fit, self.unit, self.draws), self.runner, plan.impose_null)
-        kind = ScoreBootstrap if plan.impose_null else Linearised
-        return kind(fit, self.unit, self.draws, self.runner)
+        return self._calibrate(self.method, self.fitted.fit, self.draws, self.plan.impose_null)
 
     @cached_property
     def j_calibration(self) -> Calibration:
-        if self.plan.j_method == self.plan.method:
+        plan, method = self.plan, METHODS[self.plan.j_method]
+        if not plan.has_second_draws:
             return self.calibration
-        draws = self._random(sampler_of(self.plan.multipliers or "normal"), SECOND)
-        return Linearised(self.analytic.fit, self.unit, draws, self.runner)
+        family = method.multipliers and (plan.j_multipliers or self.multipliers)
+        draws = self._random(sampler_of(family) if family else self.unit.resample, SECOND)
+        return self._calibrate(method, self.analytic.fit, draws, impose_null=False)
+
+    def _calibrate(self, method: Method, fit: Fit, draws: Draws, impose_null: bool) -> Calibration:
+        if method.world is not None:
+            j_only = method.zero_jacobian or self.fitted.spec.zero_jacobian
+            return Refitted(method.world(fit, self.unit, draws), self.runner, j_only)
+        if method.name == "wild":
+            return Wild(WildDesign(fit, self.unit, draws), self.runner, impose_null)
+        return (ScoreBootstrap if impose_null else Linearised)(fit, self.unit, draws, self.runner)
 
     def perturbation(self) -> Multipliers:
         """For the Anderson-Rubin test, which no resampling method can serve."""
@@ -185,7 +188,7 @@ class Engine:
             return withheld(base, name, reason if base.df and reason else base.reason)
         calibration = self.j_calibration
         replicates = calibration.overidentification(kind)
-        test = bootstrapped(base, name, replicates, calibration.draws.exhaustive)
+        test = self._counted(bootstrapped(base, name, replicates, calibration.draws.exhaustive))
         return replace(test, reason=self.caution) if self.caution else test
 
     def test(self, kind: str, restriction: Restriction, alternative: str = "larger") -> TestResult:
@@ -200,13 +203,16 @@ class Engine:
             base = asymptotic(
                 base.name, observed, base.df, base._law, limits.NOT_RESTRICTED, alternative
             )
-        test = bootstrapped(base, name, replicates, self.draws.exhaustive)
+        return self._counted(bootstrapped(base, name, replicates, self.draws.exhaustive))
+
+    def _counted(self, test: TestResult) -> TestResult:
+        """Warn if a test lost more draws than the estimates did."""
         if test.n_failed and not np.isnan(test.pvalue):
             more = test.n_failed - np.count_nonzero(self.calibration.replicates.failures)
             if more > 0:
                 warn(
                     f"The {test.name} could not be computed in {test.n_failed} of "
-                    f"{len(replicates)} draws, which are left out: a covariance was singular or "
+                    f"{self.draws.reps} draws, which are left out: a covariance was singular or "
                     "not positive, or a restricted fit did not converge."
                 )
         return test

@@ -46,6 +46,7 @@ class Plan:
 
     method: str
     j_method: str = ""
+    j_multipliers: str = ""
     reps: int
     seed: int
     dependence: Dependence
@@ -57,6 +58,10 @@ class Plan:
     impose_null: bool = False
     draws: Array | None = None
     notes: tuple[str, ...] = ()
+
+    @property
+    def has_second_draws(self) -> bool:
+        return self.j_method != self.method or bool(self.j_multipliers)
 
     def unit(self, n_rows: int) -> Unit:
         if self.block == "moving":
@@ -111,8 +116,7 @@ def make_plan(fitted: Fitted, request: Request) -> Plan:
                 "draws holds counts for some methods and multipliers for others, so it needs a "
                 "method by name, such as method='pairs' or method='wild'."
             )
-        method, j_method, note = auto.choose(fitted, unit)
-        plan = replace(plan, method=method, j_method=j_method, notes=(note,) if note else ())
+        plan = replace(plan, **auto.choose(fitted, unit)._asdict())
     _check_model(plan.method, fitted)
     plan = _with_multipliers(plan, request)
     if request.draws is not None:

@@ -400,7 +400,7 @@ class BootstrapResults(Tabulated, Stored):
     @_quiet
     def _state(self) -> dict[str, Any]:
         engine, plan = self._engine, self._engine.plan
-        made = [engine.calibration, engine.j_calibration][: 1 + (plan.j_method != plan.method)]
+        made = [engine.calibration, engine.j_calibration][: 1 + plan.has_second_draws]
         return {
             "results": self._results,
             "plan": {**values_of(plan), "dependence": values_of(plan.dependence)},

@@ -19,6 +19,7 @@ from gmmboot.models.estimating import Fitted
 from gmmboot.report.summary import Number, Summary, Table, number, probability
 
 FEW_CLUSTERS = 11
+MANY_CLUSTERS = 30
 MOST_NAMES = 25
 _CONVENTIONS = {
     "": "none",
@@ -129,7 +130,8 @@ def _bootstrap_facts(engine: Engine, test: TestResult) -> list[tuple[str, str]]:
     facts += [("Draws", f"{draws.reps}{source}"), ("Failed draws", str(failed))]
     family = engine.multipliers
     if family and plan.draws is None and (test.df or engine.method.multipliers):
-        facts.append(("Multipliers", family if isinstance(family, str) else "own function"))
+        for_j = f"; J: {plan.j_multipliers}" if plan.j_multipliers else ""
+        facts.append(("Multipliers", (family if isinstance(family, str) else "own") + for_j))
     return [*facts, ("Seed", str(plan.seed))]
 
 
@@ -191,6 +193,20 @@ def _bootstrap_notes(engine: Engine, test: TestResult, alpha: float) -> list[str
         notes.append(
             f"J rejects at 5%, and {plan.method!r} assumes a correct model, so its coefficient "
             "p-values are unreliable. 'pairs' stays valid under misspecification."
+        )
+    few = bool(plan.dependence.clusters) and engine.unit.count < MANY_CLUSTERS
+    if few and plan.method == "multiplier" and not plan.impose_null:
+        notes.append(
+            "With few clusters, 'multiplier' rejects as often as the asymptotic test, which is too "
+            "often. 'wild', 'pairs' and impose_null=True do better."
+        )
+    if (
+        few
+        and np.isfinite(test.pvalue)
+        and not (engine.analytic.fit.efficient or plan.j_multipliers)
+    ):
+        notes.append(
+            "With few clusters and inefficient weights, J's bootstrap p-value is too small."
         )
     signs = plan.method == "wild" and engine.multipliers == "rademacher" and plan.draws is None
     if signs and engine.unit.count <= FEW_CLUSTERS:
