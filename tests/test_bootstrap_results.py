@@ -80,7 +80,7 @@ def test_every_interval(res):
 def test_bca_equals_scipys_for_a_mean():
     y = np.random.default_rng(0).exponential(size=40)
     boot = gb.GMM.from_formula("y ~ 1", pd.DataFrame({"y": y})).fit().bootstrap("pairs", rng=0)
-    made = stats.bootstrap((y,), np.mean, n_resamples=2)
+    made = stats.bootstrap((y,), np.mean, n_resamples=2, method="percentile")
     made.bootstrap_distribution = boot.replicates["Intercept"].to_numpy()
     theirs = stats.bootstrap((y,), np.mean, n_resamples=0, bootstrap_result=made)
     assert_allclose(boot.conf_int(method="bca").iloc[0], theirs.confidence_interval, rtol=1e-10)
@@ -248,6 +248,9 @@ def test_too_many_restrictions_for_the_clusters_give_no_number():
         ({"draws": np.ones((5, 240))}, "needs a method by name"),
         ({"method": "pairs", "draws": np.ones((5, 9))}, "240 rows"),
         ({"method": "pairs", "draws": np.tile(np.arange(240), (2, 1))}, "bincount"),
+        ({"method": "centered", "draws": np.full((2, 240), 1 / 240)}, "sum to about 240"),
+        ({"method": "multiplier", "draws": np.ones((9, 240))}, "none is negative"),
+        ({"block_length": np.array([2, 3])}, "block_length must be"),
         ({"method": "wild", "draws": plain.counts(240, 2)}, "mean 0"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -319,3 +322,56 @@ def test_stock_and_wrights_set_ends_where_it_rejects(data):
         ((low, high),) = [(a, b) for a, b in pieces if a < res.params["xb.d"] < b]
         for at, inside in ((low - 1e-6, False), (low + 1e-6, True), (high + 1e-6, False)):
             assert (source.anderson_rubin(([0, 0, 1], at)).pvalue > 0.05) == inside
+
+
+def test_a_misspecification_robust_fit_gets_no_test_that_assumes_the_model(data):
+    res = gb.GMM.from_formula(IV, data).fit(misspecification_robust=True)
+    with pytest.raises(gb.GMMBootError, match="score bootstrap assumes"):
+        res.bootstrap("multiplier", impose_null=True)
+    for method in ("wild", "centered", "el"):
+        boot = res.bootstrap(method, reps=19, rng=0)
+        assert np.isnan([boot.lr_test("d").pvalue, boot.score_test("d").pvalue]).all()
+        assert "'pairs'" in boot.lr_test("d").reason
+    assert np.isfinite(res.bootstrap("pairs", reps=19, rng=0).lr_test("d").pvalue)
+
+
+def test_as_many_clusters_as_moments_give_no_statistic():
+    with pytest.raises(gb.EstimationError, match="too few clusters"):
+        gb.GMM.from_formula(IV, simulated(clusters=5)).fit(method="cue", **CLUSTER)
+    res = gb.GMM.from_formula(IV, simulated(clusters=3)).fit(method="onestep", **CLUSTER)
+    assert np.isnan(res.anderson_rubin("d = 0").pvalue)
+
+
+def test_a_draw_of_one_cluster_alone_fails():
+    res = gb.GMM.from_formula("y ~ x", simulated(clusters=3)).fit(**CLUSTER)
+    with pytest.warns(gb.GMMBootWarning, match="1 of 3 draws failed"):
+        boot = res.bootstrap("pairs", draws=[[3, 0, 0], [2, 1, 0], [0, 1, 2]])
+    assert boot.replicates.isna().all(axis=1).tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "wild"}, {"method": "multiplier", "impose_null": True}]
+)
+def test_an_inverted_interval_stops_at_a_bound(data, options):
+    model = gb.GMM.from_formula("y ~ x + d", data)
+    lower = model.fit().params["x"] - 0.01
+    boot = model.fit(bounds={"x": (lower, None)}).bootstrap(reps=39, rng=0, **options)
+    assert boot.conf_set("x").hull[0] == pytest.approx(lower, abs=1e-6)
+    assert "outside the bounds" in boot.t_test("x = 0").reason
+
+
+def test_wild_draws_respect_bounds(data):
+    model = gb.GMM.from_formula("y ~ x + d", data)
+    res = model.fit(bounds={"x": (None, model.fit().params["x"] + 0.01)})
+    boot = res.bootstrap("wild", impose_null=False, reps=39, rng=0)
+    assert boot.t_test("x = 0").replicates.max() < 0.5
+
+
+@pytest.mark.parametrize("length", [68, 69])
+def test_block_multipliers_have_the_circular_long_run_variance(data, length):
+    res = gb.GMM.from_formula("y ~ 1", data).fit()
+    draws = np.vstack([np.eye(240), -np.eye(240)])
+    boot = res.bootstrap("multiplier", block="circular", block_length=length, draws=draws)
+    sums = sum(np.roll(res.resid.to_numpy(), lag) for lag in range(length))
+    variance = ((boot.replicates["Intercept"] - data.y.mean()) ** 2).sum() / 2
+    assert variance == pytest.approx(np.mean(sums**2) / length / 240)

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 import tracemalloc
 
@@ -47,15 +48,28 @@ def test_threads_and_memory_bounds_change_no_draw(res, method, options, monkeypa
     assert_allclose(answers(res, method, **options), expected, rtol=1e-9)
 
 
-def test_processes_change_no_draw():
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "sequential"])
+def test_backends_change_no_draw(backend):
     res = gb.GMM.from_formula(data=simulated(1000), **EXPONENTIAL).fit()
 
     def replicates():
         return res.bootstrap("centered", reps=450, rng=3).replicates
 
-    with joblib.parallel_config(backend="loky", n_jobs=2):
+    with joblib.parallel_config(backend=backend, n_jobs=2):
         found = replicates()
     assert_array_equal(found, replicates())
+
+
+def test_a_configured_number_of_jobs_is_used():
+    def task(start, stop):
+        return (np.full(stop - start, threading.get_ident()),)
+
+    with joblib.parallel_config(n_jobs=2):
+        work = runner.Workload(64, runner.MOST_CHUNK_NUMBERS)
+        assert threading.get_ident() not in runner.Runner().run(task, work)[0]
+    with joblib.parallel_config(require="sharedmem"):
+        assert len(runner.Runner().run(task, runner.Workload(64, 1, vectorised=False))[0]) == 64
 
 
 class Logged:

@@ -11,6 +11,10 @@ from samples import IV
 from scipy import optimize, stats
 
 import gmmboot as gb
+from gmmboot.estimation.objectives import Weighted
+from gmmboot.estimation.search import global_minimum
+from gmmboot.estimation.solver import Solver
+from gmmboot.moments.system import Polynomial
 
 METHODS = ["corrected", "continuously_corrected"]
 
@@ -163,3 +167,25 @@ def test_own_instruments_and_the_units_of_returns_change_nothing():
         gb.CommonFeatures(returns / 100),
     ):
         assert other.fit().jval == pytest.approx(usual.jval, rel=1e-7)
+
+
+def test_a_minimum_far_down_a_narrow_valley_is_found():
+    # One draw's weighted moments, whose global minimum no line through the local one comes near.
+    moments = Polynomial(
+        np.array([[0.11913, -0.12639, 0.29464]]),
+        np.array([[[-0.34809, -0.53961], [0.71844, 0.45261], [-1.06573, -0.46613]]]),
+        np.array(
+            [
+                [
+                    [[0.3748, 0.08823], [0.08823, -0.1184]],
+                    [[-1.02071, 0.10482], [0.10482, 1.50155]],
+                    [[2.21364, 1.10267], [1.10267, -0.51111]],
+                ]
+            ]
+        ),
+    )
+    objective = Weighted(moments, np.eye(3)[None])
+    local = Solver().minimise(objective, np.array([[0.47, -0.1]]))
+    with np.errstate(all="ignore"):
+        found = global_minimum(objective, local, Solver())
+    assert_allclose(found.params, [[-3.341, 3.25]], atol=2e-3)

@@ -84,7 +84,13 @@ class AndersonRubin:
         found = solver.minimise(self._objective, starts, np.zeros(len(starts), dtype=np.intp))
         best = np.argmin(found.value)
         settled = found.converged & (found.value <= found.value[best] * (1 + 1e-6) + 1e-15)
-        value = self._fit.size[0] * max(found.value[best], 0.0) if settled.any() else np.nan
+        # With as many units as moments, the statistic is that number whatever the data.
+        informative = self._problem.sample.counts.shape[1] > self._problem.system.n_moments
+        value = (
+            self._fit.size[0] * max(found.value[best], 0.0)
+            if informative and settled.any()
+            else np.nan
+        )
         return found.params[[best]], value
 
     def _scaled(self, value: Array | float) -> Array | float:

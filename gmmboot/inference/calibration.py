@@ -91,9 +91,9 @@ def _masked(values: Array, failures: IntArray) -> Array:
     return np.where(failures.reshape(-1, *[1] * (values.ndim - 1)) == 0, values, np.nan)
 
 
-def _summarise(reliable: Array, keep_cov: bool, fits: Fit) -> tuple[Array, ...]:
+def _summarise(least_se: Array, keep_cov: bool, fits: Fit) -> tuple[Array, ...]:
     failures, se = fits.failures, fits.se
-    failures = record(failures, np.isfinite(se[:, reliable]).all(axis=1), Failure.COVARIANCE)
+    failures = record(failures, ((se > least_se) | np.isnan(least_se)).all(1), Failure.COVARIANCE)
     kept = (fits.params, se, fits.estimate.statistic, *([fits.cov] if keep_cov else []))
     return failures, *(_masked(values, failures) for values in kept)
 
@@ -125,7 +125,9 @@ class Refitted(Calibration):
         keep_cov = self.draws.reps * self.fit.params.size**2 <= MOST_KEPT_NUMBERS
         # A multiway variance can be negative for one coefficient while the draw is otherwise sound.
         reliable = self.fit.identified_variances & self.fit.problem.units.always_positive
-        measure = _summarise_j if self._j_only else partial(_summarise, reliable, keep_cov)
+        # A draw of one cluster alone has no variance but rounding error.
+        least_se = np.where(reliable, 1e-6 * self.fit.se[0], np.nan)
+        measure = _summarise_j if self._j_only else partial(_summarise, least_se, keep_cov)
         failures, params, se, j, *cov = self.world.measure(measure, self.runner)
         return Replicates(params, se, j, failures, cov[0] if cov else None)
 

@@ -13,7 +13,7 @@ from gmmboot.estimation.constraints import Restriction
 from gmmboot.estimation.fit import Fit
 from gmmboot.estimation.problem import Failure
 from gmmboot.inference import limits
-from gmmboot.inference.anderson_rubin import Multipliers
+from gmmboot.inference.anderson_rubin import AndersonRubin, Multipliers
 from gmmboot.inference.calibration import (
     Calibration,
     Comparison,
@@ -41,6 +41,14 @@ MAIN, SECOND, THIRD = range(3)
 ON_BOUND = (
     "An estimate lies on a bound, where the bootstrap is not valid (Andrews 2000). Write that "
     "value into the model and fit again."
+)
+NOT_PIVOTAL = (
+    "Under misspecification the limit of this statistic is not the one it has in the world of "
+    "{!r}, where the model is correct. 'pairs' and 'multiplier' are valid for it."
+)
+NO_NULL_WORLD = (
+    "The null could not be imposed: it lies outside the bounds, the restricted fit did not "
+    "converge, or no draw had a usable covariance. Try impose_null=False."
 )
 INVALID_FOR_ZERO_JACOBIAN = (
     "This p-value is for comparison only: with a Jacobian of zero, {!r} rejects too often. "
@@ -111,12 +119,13 @@ class Engine:
             return Wild(WildDesign(fit, self.unit, draws), self.runner, impose_null)
         return (ScoreBootstrap if impose_null else Linearised)(fit, self.unit, draws, self.runner)
 
-    def perturbation(self) -> Multipliers:
-        """For the Anderson-Rubin test, which no resampling method can serve."""
-        if self.method.multipliers:
-            return Multipliers(self.plan.method, self.unit, self.draws, self.runner)
-        draws = self._random(sampler_of("rademacher"), THIRD)
-        return Multipliers("multiplier", self.unit, draws, self.runner)
+    def anderson_rubin(self, restriction: Restriction) -> TestResult:
+        """No resampling method can serve this test, so theirs is by random signs."""
+        label, draws = self.plan.method, self.draws
+        if not self.method.multipliers:
+            label, draws = "multiplier", self._random(sampler_of("rademacher"), THIRD)
+        source = Multipliers(label, self.unit, draws, self.runner)
+        return self._counted(AndersonRubin(self.analytic.fit, restriction, source).test())
 
     def run(self) -> None:
         """Make the draws, unless none can fail and so they can wait until they are needed."""
@@ -198,7 +207,15 @@ class Engine:
             return withheld(unknown, name, self.no_coefficients)
         if np.isnan(base.statistic):
             return withheld(base, name, base.reason)
+        if (
+            kind in ("lr", "score")
+            and self.method.assumes_correct_model
+            and self.analytic.allows_misspecification
+        ):
+            return withheld(base, name, NOT_PIVOTAL.format(name))
         observed, replicates = self.calibration.compare(kind, restriction)
+        if self.calibration.imposes_null and np.isnan(replicates).all():
+            return withheld(base, name, NO_NULL_WORLD)
         if isinstance(self.calibration, ScoreBootstrap):
             base = asymptotic(
                 base.name, observed, base.df, base._law, limits.NOT_RESTRICTED, alternative
@@ -231,7 +248,14 @@ class Engine:
         if (position, alpha) not in self._sets:
             curve, fit = self.curve(position), self.fitted.fit
 
+            bounds = fit.estimator.bounds
+
             def margin(value: float) -> float:
+                if (
+                    bounds is not None
+                    and not bounds.lower[position] <= value <= bounds.upper[position]
+                ):
+                    return -1.0
                 observed, replicates = curve(value)
                 if 2 * np.isnan(replicates).sum() > len(replicates):
                     return np.nan

@@ -35,7 +35,9 @@ def limits(engine: Engine, method: str, alpha: float) -> Array:
         kept = calibration.replicates
         # Moving blocks centre the draws a little away from the estimate.
         valid = kept.params[kept.failures == 0] + (estimate - calibration.truth)
-        if method == "bca":
+        if len(valid) < 2:
+            ends = np.full((len(estimate), 2), np.nan)
+        elif method == "bca":
             ends = intervals.bias_corrected(
                 estimate, valid, unit_influence(fit, engine.unit), alpha
             )

@@ -119,6 +119,11 @@ def make_plan(fitted: Fitted, request: Request) -> Plan:
         plan = replace(plan, **auto.choose(fitted, unit)._asdict())
     _check_model(plan.method, fitted)
     plan = _with_multipliers(plan, request)
+    if plan.method == "multiplier" and plan.impose_null and fitted.allows_misspecification:
+        raise GMMBootError(
+            "The score bootstrap assumes that the moments hold under the null, and this fit is "
+            "misspecification_robust. Use 'pairs', or leave impose_null out."
+        )
     if request.draws is not None:
         draws = _read_draws(request.draws, plan, unit)
         plan = replace(plan, draws=draws, reps=len(draws))
@@ -225,12 +230,12 @@ def _read_draws(given: Any, plan: Plan, unit: Unit) -> Array:
         raise GMMBootError("draws has missing or infinite values.")
     totals = draws.sum(axis=1)
     if METHODS[plan.method].multipliers:
-        if draws.min() >= 0 and np.ptp(draws) > 0:
+        if draws.min() >= 0 and (np.ptp(draws) > 0 or len(draws) > 1):
             raise GMMBootError(
                 f"For {plan.method!r}, draws holds multipliers of mean 0, but none is negative. "
                 "Counts belong to 'pairs', 'centered' and 'el'."
             )
-    elif draws.min() < 0 or totals.min() == 0 or totals.mean() > 2 * unit.picks:
+    elif draws.min() < 0 or totals.min() == 0 or not 0.5 <= totals.mean() / unit.picks <= 2:
         raise GMMBootError(
             f"For {plan.method!r}, draws holds how often each unit is drawn, so each row should be "
             f"non-negative and sum to about {unit.picks}. Row indices become counts through "

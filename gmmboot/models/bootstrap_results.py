@@ -14,7 +14,6 @@ from gmmboot.arrays import Array
 from gmmboot.errors import GMMBootError, check_alpha, check_choice, check_flag, listing, warn
 from gmmboot.estimation.gel import GELEstimator
 from gmmboot.inference import limits
-from gmmboot.inference.anderson_rubin import AndersonRubin
 from gmmboot.inference.calibration import Replicates
 from gmmboot.inference.intervals import INTERVALS
 from gmmboot.inference.pvalues import ALTERNATIVES
@@ -306,9 +305,7 @@ class BootstrapResults(Tabulated, Stored):
         TestResult
             With one restriction, its ``conf_set(alpha)`` gives the values that are not rejected.
         """
-        fitted = self._engine.analytic
-        restriction = read_hypothesis(h, fitted)
-        return AndersonRubin(fitted.fit, restriction, self._engine.perturbation()).test()
+        return self._engine.anderson_rubin(read_hypothesis(h, self._engine.analytic))
 
     @_quiet
     def stepdown(self, names: Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:

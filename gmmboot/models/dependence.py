@@ -225,7 +225,9 @@ def gap_note(spec: Specification) -> str:
 
 
 def read_block_length(value: Any, n_rows: int, automatic: int) -> int:
-    length = automatic if value in (None, "auto") else check_integer("block_length", value, 1)
+    length = (
+        automatic if str(value) in ("None", "auto") else check_integer("block_length", value, 1)
+    )
     if 2 * length > n_rows:
         raise GMMBootError(
             f"block_length is {length}, so the {n_rows} rows hold fewer than two blocks. "

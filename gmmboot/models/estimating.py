@@ -63,6 +63,11 @@ class Fitted:
         return SLOW_RATE if self.spec.zero_jacobian else ""
 
     @property
+    def allows_misspecification(self) -> bool:
+        """Whether the user asked for errors that hold when the moments do not."""
+        return self.fit.errors.misspecified and self.fit.j_df > 0
+
+    @property
     def t_law(self) -> Law:
         return Law("t", (self.df_resid,)) if self.use_t else NORMAL
 
@@ -239,15 +244,16 @@ def check_fit(fitted: Fitted) -> Fitted:
     return replace(fitted, notes=(*fitted.notes, *notes))
 
 
-def check_enough_units(
-    count: int, needed: int, noun: str, spec: Specification, remedy: str
-) -> None:
-    """Refuse a covariance of the moments that is bound to be singular."""
-    if count < needed:
+def check_enough_units(count: int, noun: str, spec: Specification, remedy: str) -> None:
+    """Efficient weighting needs more units than moments.
+
+    With fewer, their covariance is singular. With as many, J is that number whatever the data.
+    """
+    if count <= spec.system.n_moments:
         raise EstimationError(
-            f"There are too few {noun} for the moments: with {count} {noun} and "
-            f"{spec.system.n_moments} moments, efficient weighting meets a singular matrix. "
-            f"{remedy}"
+            f"There are too few {noun} for the moments: efficient weights need more {noun} than "
+            f"the {spec.system.n_moments} moments, or their covariance is singular, and there are "
+            f"{count}. {remedy}"
         )
 
 

@@ -265,8 +265,5 @@ def _read_units(
     if spec.system.n_moments != spec.system.n_params:
         count = dependence.sample(spec.system.sizes).counts.shape[1]
         noun = "blocks" if blocks.is_time_series else "clusters" if clusters.clusters else "rows"
-        # With as many units as moments, their hull has no inside.
-        check_enough_units(
-            count, spec.system.n_moments + 1, noun, spec, "Use fewer moments or smaller units."
-        )
+        check_enough_units(count, noun, spec, "Use fewer moments or smaller units.")
     return cov_type, errors, dependence, spec

@@ -243,9 +243,9 @@ class GMM(MomentModel, statsmodels_gmm.GMM):
 
         overidentified = spec.system.n_moments > spec.system.n_params
         if len(dependence.clusters) == 1 and estimator.efficient and overidentified:
-            count, needed = dependence.clusters[0].max() + 1, spec.system.n_moments + center
+            count = dependence.clusters[0].max() + 1
             remedy = "Use fewer instruments, or method='onestep', which needs no inverse."
-            check_enough_units(count, needed, "clusters", spec, remedy)
+            check_enough_units(count, "clusters", spec, remedy)
         notes = self._cautions(errors.optimal and overidentified and not estimator.efficient, old)
         use_t, start = (
             check_flag("use_t", use_t),

@@ -43,7 +43,7 @@ def blocks_to_draw(fitted: Fitted, block_length: Any) -> tuple[Dependence, int]:
     elif block_length is None:
         kernel = KERNELS.get(own.kernel, KERNELS["bartlett"])
         return own, own.block_length or min(kernel.block_length(own.maxlags or 0), n // 2)
-    bartlett = Dependence(kernel="bartlett", automatic=block_length in (None, "auto"))
+    bartlett = Dependence(kernel="bartlett", automatic=isinstance(block_length, str | None))
     automatic = with_bandwidth(bartlett, fitted.fit.rows.moments.dense()[0]).maxlags or 0
     length = read_block_length(block_length, n, int(automatic) + 1)
     # Blocks of length l estimate a variance as the Bartlett kernel does with l − 1 lags.

@@ -191,8 +191,9 @@ def _bootstrap_notes(engine: Engine, test: TestResult, alpha: float) -> list[str
 
     if method.assumes_correct_model and np.fmin(test.pvalue, test.pvalue_asymptotic) <= 0.05:
         notes.append(
-            f"J rejects at 5%, and {plan.method!r} assumes a correct model, so its coefficient "
-            "p-values are unreliable. 'pairs' stays valid under misspecification."
+            f"J rejects at 5%{'' if test.pvalue <= 0.05 else ' asymptotically'}, and "
+            f"{plan.method!r} assumes a correct model, so its coefficient p-values are unreliable. "
+            "'pairs' stays valid under misspecification."
         )
     few = bool(plan.dependence.clusters) and engine.unit.count < MANY_CLUSTERS
     if few and plan.method == "multiplier" and not plan.impose_null:
@@ -215,6 +216,13 @@ def _bootstrap_notes(engine: Engine, test: TestResult, alpha: float) -> list[str
             f"{2**engine.unit.count} sign patterns, so p-values are coarse. Try multipliers='webb'."
         )
     names = engine.fitted.spec.param_names
+    tests = [*map(engine.coefficient_test, range(len(names))), test]
+    notes += dict.fromkeys(each.reason for each in tests[:-1] if each.reason)
+    lost = max(each.n_failed for each in tests)
+    if lost > np.count_nonzero(engine.calibration.replicates.failures):
+        notes.append(
+            f"Some statistics could not be computed in up to {lost} draws, which are left out."
+        )
     for name, found in zip(names, bootstrap_intervals.sets(engine, alpha), strict=True):
         if found is not None and not (found.is_interval and found.is_bounded):
             shape = "empty" if found.is_empty else "unbounded" if found.is_interval else "disjoint"
@@ -235,4 +243,4 @@ def _studentisation(engine: Engine) -> str:
         return f"t uses {errors} errors, and each draw its own" + " blocks" * bool(plan.block)
     if plan.impose_null:
         return "t is the score statistic under the null, and each draw has its own variance"
-    return f"t uses {errors} errors, which the draws share"
+    return f"t uses {errors} errors, which the draws share, so they cancel in P boot"

@@ -116,6 +116,6 @@ METHODS = {
         _for_zero_jacobian("corrected", corrected_offset),
         _for_zero_jacobian("continuously_corrected", continuous_offset),
         Method("multiplier", multipliers="normal"),
-        Method("wild", multipliers="rademacher", impose_null=True),
+        Method("wild", multipliers="rademacher", impose_null=True, assumes_correct_model=True),
     )
 }

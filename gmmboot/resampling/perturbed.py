@@ -21,7 +21,12 @@ from gmmboot.resampling.units import ClusterUnit, Unit
 def unit_scores(units: Sample, field: Field, centred: bool = True) -> Array:
     """(k, units): a field over rows, summed in each unit and scaled for its expected count."""
     sums = units.sums(field)
-    return ((units.centred(sums) if centred else sums).dense() * np.sqrt(units.counts))[0]
+    return _scaled(units.centred(sums) if centred else sums, units)
+
+
+def _scaled(sums: Field, units: Sample) -> Array:
+    # A whole number of blocks need not make n rows, but the variance must be that of n.
+    return (sums.dense() * np.sqrt(units.counts * units.sizes.values.sum() / units.size))[0]
 
 
 def unit_influence(fit: Fit, unit: Unit) -> Array:
@@ -35,7 +40,7 @@ def unit_influence(fit: Fit, unit: Unit) -> Array:
     centring = np.eye(problem.system.n_moments)
     errors = replace(fit.errors, leverage_power=0.0, centring=centring, misspecified=misspecified)
     influence = replace(fit, errors=errors, problem=replace(problem, units=units)).influence()
-    return (influence.dense() * np.sqrt(units.counts))[0]
+    return _scaled(influence, units)
 
 
 def unexplained(fit: Fit) -> Array:

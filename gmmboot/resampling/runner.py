@@ -81,19 +81,21 @@ class Runner:
         import joblib
 
         chunks = work.chunks()
-        backend, configured = joblib.parallel.get_active_backend(
-            prefer="threads" if work.vectorised else "processes"
-        )
+        default, configured = joblib.parallel.get_active_backend()
+        backend = joblib.parallel.get_active_backend(prefer="threads")[0]
+        # A preference is ignored only if the caller's parallel_config named a backend.
+        named = type(backend) is type(default)
+        backend = backend if work.vectorised else default
         client = getattr(backend, "client", None)
         n_jobs = self.n_jobs or (-1 if client else configured)
-        if self.n_jobs is None and not client and not _is_configured():
+        if n_jobs is None and not named:
             worthwhile = work.vectorised and work.reps * work.numbers > LEAST_THREADED_NUMBERS
             n_jobs = -1 if worthwhile and not backend.nesting_level else 1
         if n_jobs in (1, None) and not client:
             return (_run_chunks(task, [chunk]) for chunk in chunks)
 
+        remote, batches = not getattr(backend, "uses_threads", False), [[each] for each in chunks]
         shipped: Any = task
-        batches = [[chunk] for chunk in chunks]
         if client:
             import cloudpickle
 
@@ -101,27 +103,21 @@ class Runner:
             # it again if the worker that holds it is lost.
             shipped = client.submit(cloudpickle.loads, cloudpickle.dumps(task), pure=False)
             stack.callback(shipped.release)
-        if not getattr(backend, "uses_threads", False):
+        elif isinstance(backend, joblib.parallel.MultiprocessingBackend):
+            # This backend alone uses plain pickle, which cannot send a user's lambda.
+            shipped = joblib.wrap_non_picklable_objects(task, keep_wrapper=False)
+        if remote:
             size = -(-len(chunks) // (8 * max(backend.effective_n_jobs(n_jobs), 1)))
             batches = [chunks[start : start + size] for start in range(0, len(chunks), size)]
         generates = backend.supports_return_generator
         parallel = joblib.Parallel(
             n_jobs, backend=backend, return_as="generator" if generates else "list", batch_size=1
         )
-        remote = not getattr(backend, "uses_threads", False)
         run = joblib.delayed(_run_remotely if remote else _run_chunks)
         results = parallel(run(shipped, batch) for batch in batches)
         if generates:
             stack.callback(results.close)
         return iter(results)
-
-
-def _is_configured() -> bool:
-    """Whether the caller is inside a ``joblib.parallel_config`` that chose a backend or n_jobs."""
-    from joblib.parallel import get_active_backend
-
-    (threads, _), (default, n_jobs) = get_active_backend(prefer="threads"), get_active_backend()
-    return n_jobs is not None or type(threads) is type(default)
 
 
 def _run_chunks(task: Task, chunks: list[tuple[int, int]]) -> tuple[Array, ...]:

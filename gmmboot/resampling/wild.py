@@ -165,7 +165,9 @@ class WildDesign:
         fit, errors = self.fit, self.fit.errors
         unusual = fit.problem.overidentified and (errors.misspecified or errors.optimal)
         plain = not unusual and not (errors.homoskedastic and errors.centring is not None)
-        return plain and fit.has_fixed_weight and not self.endogenous
+        return (
+            plain and fit.estimator.bounds is None and fit.has_fixed_weight and not self.endogenous
+        )
 
     def contrasts(self, matrix: Array, truths: Array, runner: Runner) -> tuple[Array, Array]:
         """With fixed regressors: ``matrix @ (θ* − truth)`` and its covariance, without a refit.
