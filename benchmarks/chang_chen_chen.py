@@ -93,10 +93,8 @@ def main(arguments):
     for (n, regime, method), found in run(cells, arguments).items():
         found = found.reindex(columns=["plain", "penalised", "zeros", "all zeros", "both kept"])
         medians = {name: f"{100 * found[name].median():.2f}" for name in ("plain", "penalised")}
-        shares, fitted = (
-            100 * found.iloc[:, 2:].mean(),
-            f"{found.plain.notna().sum()} of {len(found)}",
-        )
+        shares = 100 * found.iloc[:, 2:].mean()
+        fitted = f"{found.plain.notna().sum()} of {len(found)}"
         rows.append(
             {"n": n, "method": method, "regime": regime, **medians, **shares, "fitted": fitted}
         )

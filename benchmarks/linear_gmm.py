@@ -46,10 +46,8 @@ def linear_gmm(rng, n, q, m):
     pvalues = {"t normal": float(res.t_test(null).pvalue), "J chi2": res.jtest().pvalue}
     for method in ("pairs", "centered", "el", "multiplier"):
         boot = res.bootstrap(method, reps=REPS, rng=seed(rng))
-        pvalues[f"t {method}"], pvalues[f"J {method}"] = (
-            boot.t_test(null).pvalue,
-            boot.jtest().pvalue,
-        )
+        pvalues[f"t {method}"] = boot.t_test(null).pvalue
+        pvalues[f"J {method}"] = boot.jtest().pvalue
         if method == "el":
             pvalues["el fell back"] = float(boot.method != "el")
     return pvalues

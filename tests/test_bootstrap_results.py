@@ -284,10 +284,8 @@ def test_weights_from_one_dependence_cannot_be_drawn_by_another(data):
 def test_a_block_length_studentises_by_the_matching_kernel(data):
     model = gb.GMM.from_formula("y ~ x", data)
     hac = model.fit(cov_type="HAC", cov_kwds={"maxlags": 4})
-    inherited, given = (
-        hac.bootstrap(reps=49, rng=0),
-        model.fit().bootstrap(block_length=5, reps=49, rng=0),
-    )
+    inherited = hac.bootstrap(reps=49, rng=0)
+    given = model.fit().bootstrap(block_length=5, reps=49, rng=0)
     assert "moving blocks of 5" in repr(inherited)
     assert_allclose(given.summary_frame(), inherited.summary_frame())
     assert_allclose(given.tvalues, hac.tvalues)
@@ -296,10 +294,8 @@ def test_a_block_length_studentises_by_the_matching_kernel(data):
 @pytest.mark.parametrize("clustered", [False, True])
 def test_bootstrap_anderson_rubin_flips_the_restricted_scores(data, clustered):
     res = gb.GMM.from_formula(IV, data).fit(**(CLUSTER if clustered else {}))
-    exogenous, units = (
-        plain.columns(data, "x"),
-        pd.factorize(data.g if clustered else data.index)[0],
-    )
+    exogenous = plain.columns(data, "x")
+    units = pd.factorize(data.g if clustered else data.index)[0]
     both = np.column_stack([data.y - 0.1 * data.d, data[["z1", "z2", "z3"]]])
     both = both - exogenous @ np.linalg.lstsq(exogenous, both, rcond=None)[0]
     scores = np.eye(units.max() + 1)[units].T @ (both[:, :1] * both[:, 1:])

@@ -1,5 +1,7 @@
 """GEL's results, tests and penalties."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import plain
@@ -60,10 +62,8 @@ def test_all_four_ways_to_write_a_model_agree(data):
 
 
 def test_the_ratio_test_scales_overlapping_blocks(data):
-    res, at = (
-        gb.GEL.from_formula(IV, data).fit(block_length=6, block_step=2),
-        np.array([1, 0.5, 0.2]),
-    )
+    res = gb.GEL.from_formula(IV, data).fit(block_length=6, block_step=2)
+    at = np.array([1, 0.5, 0.2])
     windows = np.lib.stride_tricks.sliding_window_view(
         plain.Model.linear(data).moments(at), 6, axis=0
     )
@@ -109,6 +109,7 @@ def test_zero_outside_the_convex_hull(data, method):
     ("options", "message"),
     [
         ({"block_length": 60, "block_step": 60}, "too few blocks"),
+        ({"block_length": 60}, "too few blocks"),
         ({"block_length": 4, "block_step": 5}, "skip rows"),
         ({"block_step": 2}, "without blocks"),
         ({"cov_type": "HAC"}, "block_length='auto'"),
@@ -210,3 +211,33 @@ def test_a_penalty_can_remove_every_parameter(data):
     assert "kept 0 of 2" in str(res.summary())
     with pytest.raises(gb.GMMBootError, match="no parameters"):
         res.bootstrap()
+
+
+def test_the_whole_path_converges_where_the_ratio_levels_off():
+    assert sparse()[0].fit_regularized().path.converged.all()
+
+
+def test_a_profile_interval_stops_at_a_bound(data):
+    model = gb.GEL.from_formula(IV, data)
+    lower = model.fit().params["x"] - 0.01
+    ends = model.fit(bounds={"x": (lower, None)}).conf_int(method="profile")
+    assert ends.loc["x", 0] == pytest.approx(lower, abs=1e-6)
+
+
+def test_the_hull_is_found_when_the_gmm_estimate_is_outside_it():
+    rescued = 0
+    for seed in range(25):
+        frame = simulated(9, seed=seed, clusters=3)
+        model = gb.GEL.from_formula(IV, frame)
+        if model.loglike(gb.GMM.from_formula(IV, frame).fit().params) == -np.inf:
+            with contextlib.suppress(gb.EstimationError, gb.GMMBootWarning):
+                res = model.fit()
+                assert res.implied_probabilities.min() > 0
+                assert_allclose(res.implied_probabilities @ model.momcond(res.params), 0, atol=1e-8)
+                rescued += 1
+    assert rescued
+
+
+def test_rows_that_fill_no_block_are_reported(data):
+    res = gb.GEL.from_formula(IV, data).fit(block_length=7, block_step=7)
+    assert "The last 2 rows fill no block" in str(res.summary())

@@ -213,3 +213,29 @@ def test_the_users_data_and_random_state_are_left_alone(data):
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
     data["y"] = 0.0
     assert_allclose(model.fit(**CLUSTER).params, expected)
+
+
+@pytest.mark.parametrize("kind", [gb.GMM, gb.GEL])
+def test_separation_is_not_called_convergence(data, kind):
+    model = kind.from_formula("positive ~ expit({b: x})", data.assign(positive=data.x > 0))
+    with pytest.warns(gb.GMMBootWarning) as caught:
+        assert not model.fit().converged
+    assert "separation" in str(caught[0].message)
+
+
+def test_two_j_statistics_are_compared_only_when_efficient(data):
+    more, fewer = (gb.GMM.from_formula(f, data) for f in (IV, "y ~ x + [d ~ z1 + z2]"))
+    difference = more.fit().jval - fewer.fit().jval
+    assert tuple(fewer.fit().compare_j(more.fit()))[::2] == (pytest.approx(difference), 1)
+    with pytest.raises(gb.GMMBootError, match="efficient fits"):
+        more.fit(method="onestep").compare_j(fewer.fit(method="onestep"))
+
+
+def test_inherited_members_work_or_say_what_does(data):
+    res = gb.GMM.from_formula(IV, data).fit()
+    assert res.cov_params(column="x", scale=2.0) == pytest.approx(2 * res.bse["x"] ** 2)
+    with pytest.raises(gb.GMMBootError, match="fit's to choose"):
+        res.get_bse(has_optimal_weights=False)
+    with pytest.raises(AttributeError, match="name the coefficients"):
+        res.wald_test_terms()
+    assert not hasattr(res, "llf")

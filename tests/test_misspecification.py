@@ -98,7 +98,8 @@ def test_systems_against_the_estimators_own_derivative(wrong, options, linear):
     fit, step, n = res._fitted.fit, 1e-3, len(wrong)
     weights = 1 + step * np.vstack([np.eye(n), -np.eye(n)])
     sample = Sample(weights, fit.problem.system.sizes)
-    moved = fit.refit(Problem(fit.problem.system, sample, sample, 2 * n), fit.params).params
+    with np.errstate(all="ignore"):
+        moved = fit.refit(Problem(fit.problem.system, sample, sample, 2 * n), fit.params).params
     slopes = (moved[:n] - moved[n:]) / (2 * step)
     assert_same_covariance(res, slopes.T @ slopes * fit.errors.inflation)
 

@@ -34,10 +34,8 @@ def test_replicates_follow_the_formula(data, linear, clustered, options):
     moments = reference.moments(params)
     scores = unit_sums(data, moments - moments.mean(axis=0), clustered)
     draws = np.random.default_rng(0).standard_normal((5, len(scores)))
-    slope, means = (
-        plain.derivative(lambda at: reference.moments(at).mean(axis=0), params),
-        draws @ scores / n,
-    )
+    slope = plain.derivative(lambda at: reference.moments(at).mean(axis=0), params)
+    means = draws @ scores / n
     inverse = np.linalg.inv(slope.T @ weight @ slope)
     moves = -means @ weight @ slope @ inverse
     boot = res.bootstrap("multiplier", draws=draws)
@@ -61,10 +59,8 @@ def test_replicates_follow_the_formula(data, linear, clustered, options):
 
 @pytest.mark.parametrize("clustered", [False, True])
 def test_the_score_bootstrap_perturbs_restricted_scores(data, clustered):
-    res, reference = (
-        gb.GMM.from_formula(IV, data).fit(**(CLUSTER if clustered else {})),
-        plain.Model.linear(data),
-    )
+    res = gb.GMM.from_formula(IV, data).fit(**(CLUSTER if clustered else {}))
+    reference = plain.Model.linear(data)
     weight, slope = res.weights.to_numpy(), reference.z.T @ reference.x
     inverse = np.linalg.inv(slope.T @ weight @ slope)
     null = res.params.to_numpy() - inverse[2] / inverse[2, 2] * (res.params["d"] - 0.1)

@@ -152,6 +152,10 @@ def test_what_common_features_reports(n_assets):
     assert_allclose(res.asymptotic_pvalues[["naive", "mixture", "bound"]], [naive, mixture, bound])
     assert res.jtest().pvalue == pytest.approx(mixture if n_assets == 2 else bound)
     assert res.pvalues.isna().all()
+    mean, variance = (1.5, 3.25) if n_assets == 2 else (3, 6)
+    assert res.jtest(standardized=True).statistic == pytest.approx(
+        (res.jval - mean) / variance**0.5
+    )
     boot = res.bootstrap(reps=99, rng=0)
     assert boot.method == "continuously_corrected"
     assert "INVALID" in str(boot.summary())

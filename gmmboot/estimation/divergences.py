@@ -53,6 +53,12 @@ DIVERGENCES: dict[str, Divergence] = {
 }
 
 
+def ridged(divergence: Divergence, ridge: float, index: Array, knot: float) -> Shape:
+    """ρ(v) − ridge v² / 2, which has a maximum even outside the convex hull."""
+    value, tilt, stiffness = divergence(index, knot)
+    return Shape(value - ridge * index**2 / 2, tilt + ridge * index, stiffness + ridge)
+
+
 def shape_at(divergence: Divergence, index: Array, counts: Array) -> Shape:
     # No implied probability exceeds one, so the parabola never touches a true maximum.
     return divergence(index, 1 / max(counts.shape[1], counts.sum(axis=1).max()))
@@ -85,7 +91,7 @@ def maximise(
 
         done = better & usable & (dot(white, white) < 1e-11)
         hopeless = (better & ~usable) | np.isnan(value)
-        if divergence is not _euclidean and (iteration > 2 or done.any()):
+        if divergence in (_likelihood, _tilting) and (iteration > 2 or done.any()):
             # If every unit lies on one side of the plane λ'score = 0, so does their hull.
             hopeless |= (weights * index).max(axis=1) < 1e-9 * -(weights * index).min(axis=1)
             hopeless &= (value > 1e-9) | ~done

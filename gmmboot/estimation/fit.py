@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gmmboot.arrays import Array, BoolArray, IntArray, diagonal, dot, sandwich, transposed
+from gmmboot.arrays import Array, BoolArray, IntArray, apply, diagonal, dot, sandwich, transposed
 from gmmboot.estimation.constraints import Restriction
 from gmmboot.estimation.gmm import Estimator, GMMEstimator
 from gmmboot.estimation.linalg import inverse_root, whitener
@@ -70,6 +70,11 @@ class Fit:
         sample, units = self.problem.sample, self.problem.units
         return self.estimator.efficient and type(sample) is type(units)
 
+    def allows(self, position: int, value: float) -> bool:
+        """Whether a parameter's bounds hold `value`."""
+        bounds = self.estimator.bounds
+        return bounds is None or bounds.lower[position] <= value <= bounds.upper[position]
+
     def refit(self, problem: Problem, start: Array) -> Fit:
         """Repeat every step on other samples."""
         estimator = replace(self.estimator, warm=True)
@@ -102,7 +107,23 @@ class Fit:
     def failures(self) -> IntArray:
         """Why each draw has no usable estimate and covariance."""
         failures = record(self.estimate.failures, self.has_full_rank, Failure.JACOBIAN)
+        failures = record(failures, ~self.ran_off, Failure.CONVERGENCE)
         return record(failures, np.isfinite(self.cov).all(axis=(1, 2)), Failure.COVARIANCE)
+
+    @property
+    def ran_off(self) -> BoolArray:
+        """Which exactly identified fits made the moments small by heading for infinity.
+
+        Under separation, say, another step would still be large beside the standard error.
+        """
+        problem, bounds = self.problem, self.estimator.bounds
+        if problem.overidentified or problem.system.is_linear:
+            return np.zeros(len(self.params), dtype=bool)
+        step = np.abs(apply(self.bread, self.rows.moments.total(problem.sample.weights)))
+        large = (~(step <= 1e-3 * self.se) & (step > 1e-8 * np.abs(self.params) + 1e-14)).any(
+            axis=1
+        )
+        return large if bounds is None else large & ~bounds.touched(self.params).any(axis=1)
 
     @cached_property
     def moment_covariance(self) -> Array:
@@ -220,11 +241,10 @@ class Fit:
         found = solver.minimise(objective, self.params)
         lost = np.flatnonzero(~found.converged)
         if len(lost):
-            # Far from the estimate, cautious steps on a fixed weight find a better start.
-            nearer = replace(solver, cautious=True).minimise(self.weighted, self.params[lost], lost)
-            again = solver.minimise(objective, nearer.params, lost)
-            for kept, new in zip(found, again, strict=True):
-                kept[lost] = new
+            nearer = self.params[lost]
+            for easier in self.estimator.easier_objectives(self.problem, self.estimate.root):
+                nearer = replace(solver, cautious=True).minimise(easier, nearer, lost).params
+            found.update(lost, solver.minimise(objective, nearer, lost))
         return found
 
     @property

@@ -7,13 +7,13 @@ below one, n / (Q M), which scale the ratio as Kitamura (1997) requires.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from gmmboot.arrays import Array, BoolArray, IntArray, apply, dot, transposed
-from gmmboot.estimation.divergences import DIVERGENCES, maximise, shape_at
-from gmmboot.estimation.gmm import Estimator, GMMEstimator, inverse_hessian
+from gmmboot.estimation.divergences import DIVERGENCES, Divergence, maximise, ridged, shape_at
+from gmmboot.estimation.gmm import Estimator, GMMEstimator, inverse_hessian, stayed_near
 from gmmboot.estimation.linalg import inverse_root
 from gmmboot.estimation.problem import Estimate, Failure, Problem, record
 from gmmboot.estimation.solver import Objective, Point
@@ -23,11 +23,12 @@ from gmmboot.moments.fields import Field
 class Saddle:
     """The inner maximum at one batch of parameters, and the profile's derivatives there."""
 
-    def __init__(self, method: str, problem: Problem, params: Array, guess: Array) -> None:
+    def __init__(
+        self, divergence: Divergence, problem: Problem, params: Array, guess: Array
+    ) -> None:
         self.sample, self.counts = problem.sample, problem.sample.counts
         self.rows = problem.system.at(params)
         self.scores = self.sample.sums(self.rows.moments)
-        divergence = DIVERGENCES[method]
         self.multipliers, self.exists = maximise(divergence, self.scores, self.counts, guess)
         self.index = self.scores.along(self.multipliers)
         self.shape = shape_at(divergence, self.index, self.counts)
@@ -152,15 +153,19 @@ class TiltedSaddle(Saddle):
 class Profile:
     """The GEL ratio over n as a function of θ. It starts each λ from that draw's last."""
 
-    def __init__(self, method: str, problem: Problem, guess: Array | None = None) -> None:
-        self._method, self._problem = method, problem
+    def __init__(
+        self, method: str, problem: Problem, guess: Array | None = None, ridge: float = 0.0
+    ) -> None:
+        self._problem, self._divergence = problem, DIVERGENCES[method]
+        self._kind = TiltedSaddle if method == "etel" and not ridge else Saddle
+        if ridge:
+            self._divergence = partial(ridged, self._divergence, ridge)
         shape = problem.n_draws, problem.system.n_moments
         self._guess = np.zeros(shape) if guess is None else np.array(guess)
 
     def saddle(self, params: Array, draws: IntArray | None = None) -> Saddle:
         draws = np.arange(len(params)) if draws is None else draws
-        kind = TiltedSaddle if self._method == "etel" else Saddle
-        saddle = kind(self._method, self._problem.take(draws), params, self._guess[draws])
+        saddle = self._kind(self._divergence, self._problem.take(draws), params, self._guess[draws])
         self._guess[draws[saddle.exists]] = saddle.multipliers[saddle.exists]
         return saddle
 
@@ -185,18 +190,21 @@ class GELEstimator(Estimator):
             return replace(first, multipliers=np.zeros(first.params.shape))
         profile = Profile(self.method, problem)
         solver = replace(self.solver(problem), cautious=False, floor=1e-22)
-        found = solver.minimise(profile, first.params)
+        found = solver.minimise_from_either(profile, first.params, start)
         outside = np.flatnonzero(np.isinf(found.value) & (first.failures == 0))
-        if len(outside) and self.method != "cue":
-            # The Euclidean profile exists everywhere, and its minimum may be inside the hull.
-            nearer = solver.minimise(Profile("cue", problem), first.params[outside], outside)
-            again = solver.minimise(profile, nearer.params, outside)
-            for kept, new in zip(found, again, strict=True):
-                kept[outside] = new
+        if len(outside):
+            nearer = first.params[outside]
+            for easier in self.easier_objectives(problem, first.root):
+                nearer = replace(solver, max_iterations=30).minimise(easier, nearer, outside).params
+            found.update(outside, solver.minimise(profile, nearer, outside))
         # A GMM start that did not settle does no harm once the GEL steps have.
         failures = np.where(first.failures == Failure.CONVERGENCE, 0, first.failures)
         estimate = self.evaluate(problem, profile.saddle(found.params), found.params, failures)
-        converged = record(estimate.failures, found.converged, Failure.CONVERGENCE)
+        converged = record(
+            estimate.failures,
+            found.converged & stayed_near(problem, first, found.params),
+            Failure.CONVERGENCE,
+        )
         return replace(estimate, failures=converged)
 
     def evaluate(
@@ -208,6 +216,9 @@ class GELEstimator(Estimator):
         failures = record(record(failures, usable, Failure.WEIGHTS), saddle.exists, Failure.HULL)
         ratio = np.maximum(2 * saddle.profile(), 0.0)
         return Estimate(params, ratio, root, failures, multipliers=saddle.multipliers)
+
+    def easier_objectives(self, problem: Problem, root: Array) -> list[Objective]:
+        return [Profile(self.method, problem, ridge=ridge) for ridge in (1.0, 0.1, 0.01, 0.001)]
 
     def objective(self, problem: Problem, estimate: Estimate) -> Objective:
         return Profile(self.method, problem, estimate.multipliers)

@@ -58,6 +58,10 @@ class Estimator(ABC):
     def influence(self, problem: Problem, estimate: Estimate) -> Field:
         """The derivative of the estimate in the weight of each unit of `problem.sample`."""
 
+    def easier_objectives(self, problem: Problem, root: Array) -> list[Objective]:
+        """Objectives that are defined everywhere, whose minima in turn lead to a usable start."""
+        return [Weighted(problem.average, root)]
+
     def solver(self, problem: Problem) -> Solver:
         # Numerical second derivatives cost p² evaluations, so Gauss-Newton gets a longer run.
         patience = 0 if problem.system.is_vectorised or self.search else 8
@@ -76,6 +80,16 @@ def inverse_hessian(point: Point, size: Array) -> Array:
     local = identity + sandwich(transposed(basis), point.bend())
     inverse = solve(local, np.broadcast_to(identity, local.shape))
     return sandwich(basis, inverse) / size[:, None, None]
+
+
+def stayed_near(problem: Problem, twostep: Estimate, params: Array) -> BoolArray:
+    """Whether `params` are within ten thousand two-step standard errors.
+
+    Objectives with an updated weight level off at infinity, where a descent can seem to converge.
+    """
+    design = twostep.root @ problem.average.at(twostep.params).jacobian
+    moved = apply(design, params - twostep.params)
+    return problem.sample.size * dot(moved, moved) < 1e8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +138,7 @@ class GMMEstimator(Estimator):
         for _ in range(self.steps - 1):
             earlier = [*estimate.earlier, (estimate.params, estimate.root)]
             estimate = replace(self._update(problem, estimate), earlier=earlier)
-        return self._continuously_update(problem, estimate) if self.continuous else estimate
+        return self._continuously_update(problem, estimate, start) if self.continuous else estimate
 
     def _step(
         self, problem: Problem, root: Array, start: Array, failures: Array, efficient: bool
@@ -175,9 +189,13 @@ class GMMEstimator(Estimator):
         failures[active] = Failure.CONVERGENCE
         return Estimate(params, statistic, root, failures)
 
-    def _continuously_update(self, problem: Problem, twostep: Estimate) -> Estimate:
+    def _continuously_update(self, problem: Problem, twostep: Estimate, start: Array) -> Estimate:
         solver = replace(self.solver(problem), cautious=False, floor=1e-22)
-        found = solver.minimise(ContinuouslyUpdated(problem, self.spread), twostep.params)
+        objective = ContinuouslyUpdated(problem, self.spread)
+        found = solver.minimise_from_either(objective, twostep.params, start)
+        found = found._replace(
+            converged=found.converged & stayed_near(problem, twostep, found.params)
+        )
         root, usable = self.efficient_root(problem, found.params)
         failures = record(twostep.failures, usable, Failure.WEIGHTS)
         return _estimate(

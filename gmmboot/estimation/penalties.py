@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from gmmboot.arrays import Array, BoolArray
 from gmmboot.estimation.solver import Objective, Point
@@ -107,15 +108,14 @@ class PenalisedObjective:
 
 
 def _curvature(point: Point) -> Array:
-    """The Hessian where it is safely positive definite, else the Gauss-Newton matrix."""
+    """The Hessian, with its eigenvalues relative to the Gauss-Newton matrix made positive."""
     gauss = point.design[0].T @ point.design[0]
     gauss += np.diag(1e-9 * np.diag(gauss) + 1e-300)
-    hessian = gauss + point.bend()[0]
-    try:
-        np.linalg.cholesky(hessian - 0.05 * gauss)
-    except np.linalg.LinAlgError:
+    if point.design.shape[1] < point.design.shape[2]:
         return gauss
-    return hessian
+    values, vectors = scipy.linalg.eigh(gauss + point.bend()[0], gauss)
+    images = gauss @ vectors
+    return (images * np.maximum(np.abs(values), 1e-4)) @ images.T
 
 
 def _lasso(hessian: Array, linear: Array, slopes: Array, start: Array) -> Array:

@@ -44,6 +44,11 @@ class Solution(NamedTuple):
     value: Array
     converged: BoolArray
 
+    def update(self, draws: IntArray, other: Solution) -> None:
+        """Overwrite some draws, in place."""
+        for kept, new in zip(self, other, strict=True):
+            kept[draws] = new
+
 
 class _Step(NamedTuple):
     move: Array
@@ -125,6 +130,15 @@ class Solver:
             length[moved] = np.minimum(4 * length[moved], 1.0)
             length[active[~better]] /= 4
         return Solution(params, values, converged)
+
+    def minimise_from_either(self, objective: Objective, first: Array, second: Array) -> Solution:
+        """Descend from `first`, and also from `second` where that is lower to begin with."""
+        found, everyone = self.minimise(objective, first), np.arange(len(first))
+        second = np.broadcast_to(second, first.shape)
+        lower = np.flatnonzero(objective(second, everyone).value < found.value * (1 - 1e-6))
+        if len(lower):
+            found.update(lower, self.minimise(objective, second[lower], lower))
+        return found
 
     def _feasible(self, objective: Objective, start: Array, draws: IntArray) -> Array:
         if self.bounds is not None:

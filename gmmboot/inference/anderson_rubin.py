@@ -101,10 +101,8 @@ class AndersonRubin:
     def _replicates(self, params: Array, restriction: Restriction) -> Array:
         assert self._multipliers is not None
         problem, source = self._problem, self._multipliers
-        rows, free = (
-            problem.system.at(params),
-            scipy.linalg.null_space(restriction.at(params).jacobian[0]),
-        )
+        rows = problem.system.at(params)
+        free = scipy.linalg.null_space(restriction.at(params).jacobian[0])
         spread = self._estimator.spread(problem, params)
         direction = np.linalg.solve(spread.matrix(), problem.average.at(params).mean[..., None])
         # Kleibergen's Jacobian is uncorrelated with the moments, even where it is weak.

@@ -72,13 +72,16 @@ def j_test(fit: Fit, kind: str = "ratio") -> TestResult:
 
 
 def standardise(test: TestResult) -> TestResult:
-    """(J − df) / √(2 df) against the normal; with weights, by their mean and variance."""
+    """(J − df) / √(2 df) against the normal; for another limit, by its mean and variance."""
     law = test._law
     name = f"Standardised {test.name}"
     if law is None:
         return replace(test, name=name, statistic=np.nan)
-    weights = np.ones(test.df) if law.family == "chi2" else np.array(law.shape)
-    mean, spread = weights.sum(), np.sqrt(2 * weights @ weights)
+    shape = np.array(law.shape)
+    if law.family == "weighted":
+        mean, spread = shape.sum(), np.sqrt(2 * shape @ shape)
+    else:
+        mean, spread = shape.mean(), np.sqrt(2 * shape.mean() + shape.var())
     base = asymptotic(name, (test.statistic - mean) / spread, test.df, NORMAL, test.reason)
     if test.replicates is not None:
         return bootstrapped(base, test.method, (test.replicates - mean) / spread, test._exhaustive)

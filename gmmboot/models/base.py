@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -163,7 +163,9 @@ class MomentModel(storage.Stored):
         spec = self._built
         assert spec is not None
         params = functions.read_start(params, self.data.xnames, spec.start)
-        moments, to_user = spec.system.at(params[None]).moments.dense()[0].T, spec.system.to_user
+        with np.errstate(all="ignore"):
+            moments = spec.system.at(params[None]).moments.dense()[0].T
+            to_user = spec.system.to_user
         return moments.copy() if to_user is None else moments @ to_user.T
 
     def predict(self, params: Any, exog: Any = None) -> pd.Series | pd.DataFrame:
@@ -240,3 +242,12 @@ def parameter_names(start: Any, known: Sequence[str]) -> list[str]:
         return [str(name) for name in dict(start)]
     count = np.size(start)
     return list(known[-count:]) if count <= len(known) else [f"p{j}" for j in range(count)]
+
+
+def unavailable(instead: str) -> Any:
+    """Stands in for a member of a statsmodels base class that has no meaning here."""
+
+    def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
+        raise AttributeError(f"{type(self).__name__} lacks this member of statsmodels: {instead}.")
+
+    return refuse

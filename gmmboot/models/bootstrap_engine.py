@@ -158,10 +158,8 @@ class Engine:
         return note
 
     def _rare_columns(self) -> list[str]:
-        spec, codes = (
-            self.fitted.spec,
-            getattr(self.unit, "codes", np.arange(self.fitted.spec.rows.size)),
-        )
+        spec = self.fitted.spec
+        codes = getattr(self.unit, "codes", np.arange(self.fitted.spec.rows.size))
         columns = [
             pair
             for k, equation in enumerate(spec.equations)
@@ -248,13 +246,8 @@ class Engine:
         if (position, alpha) not in self._sets:
             curve, fit = self.curve(position), self.fitted.fit
 
-            bounds = fit.estimator.bounds
-
             def margin(value: float) -> float:
-                if (
-                    bounds is not None
-                    and not bounds.lower[position] <= value <= bounds.upper[position]
-                ):
+                if not fit.allows(position, value):
                     return -1.0
                 observed, replicates = curve(value)
                 if 2 * np.isnan(replicates).sum() > len(replicates):

@@ -133,10 +133,8 @@ def make_plan(fitted: Fitted, request: Request) -> Plan:
 
 
 def _with_unit(plan: Plan, fitted: Fitted, request: Request, keeps_multiway: bool) -> Plan:
-    own, wants_blocks = (
-        fitted.dependence,
-        request.block is not None or request.block_length is not None,
-    )
+    own = fitted.dependence
+    wants_blocks = request.block is not None or request.block_length is not None
     if request.cluster is not None and wants_blocks:
         raise GMMBootError("Got both cluster and block options, but a draw has one kind of unit.")
     if wants_blocks or (own.is_time_series and request.cluster is None):

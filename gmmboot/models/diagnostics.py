@@ -12,7 +12,8 @@ from gmmboot.errors import GMMBootError, check_keys
 from gmmboot.inference.difference import difference_in_j
 from gmmboot.inference.edgeworth import Edgeworth, edgeworth
 from gmmboot.inference.first_stage import FirstStage, first_stage
-from gmmboot.inference.testresult import TestResult
+from gmmboot.inference.laws import Law
+from gmmboot.inference.testresult import TestResult, asymptotic
 from gmmboot.models.estimating import Fitted
 from gmmboot.models.hypotheses import read_single
 from gmmboot.moments.linear import LinearSystem
@@ -64,3 +65,17 @@ def expansion(fitted: Fitted, hypothesis: Any) -> Edgeworth:
         )
     gap = restriction.at(fit.params).mean[0, 0]
     return edgeworth(x, residuals, restriction.matrix[0], gap, spec.param_names)
+
+
+def compare_j(one: Fitted, other: Fitted) -> TestResult:
+    fewer, more = sorted((one, other), key=lambda fitted: fitted.fit.j_df)
+    df = more.fit.j_df - fewer.fit.j_df
+    usable = all(f.fit.efficient and not f.spec.zero_jacobian for f in (one, other))
+    if not (df and usable and np.array_equal(one.spec.rows, other.spec.rows)):
+        raise GMMBootError(
+            "The difference between two J statistics is chi-squared only for efficient fits to the "
+            "same rows, with different numbers of restrictions and a Jacobian of full rank. Fit "
+            "the larger model in two steps, and use difference_in_j."
+        )
+    difference = more.fit.estimate.statistic[0] - fewer.fit.estimate.statistic[0]
+    return asymptotic("Difference in J", difference, df, Law("chi2", (df,)))

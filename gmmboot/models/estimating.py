@@ -130,10 +130,8 @@ def read_bounds(bounds: Any, names: Sequence[str]) -> Bounds | None:
             f"Cannot read bounds={bounds!r}. Give a dict such as {{{names[0]!r}: (0, None)}}, or "
             f"one (lower, upper) pair for each of {listing(names)}."
         ) from None
-    lower, upper = (
-        np.where(np.isnan(lower), -np.inf, lower),
-        np.where(np.isnan(upper), np.inf, upper),
-    )
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    upper = np.where(np.isnan(upper), np.inf, upper)
     if (lower >= upper).any():
         raise GMMBootError(
             f"The lower bound of {names[int((lower >= upper).argmax())]!r} is not below its upper "
@@ -191,6 +189,9 @@ def estimate(
         # The draws' derivatives are tuned at the estimate, as a loaded result's will be.
         problem = dependence.problem(system.calibrated(fit.params[0]), errors)
         fit = replace(fit, problem=problem)
+    if fit.ran_off[0] and not fit.estimate.failures[0]:
+        failures = np.array([int(Failure.CONVERGENCE)])
+        fit = replace(fit, estimate=replace(fit.estimate, failures=failures))
     return fit, dependence
 
 
@@ -225,7 +226,7 @@ def check_fit(fitted: Fitted) -> Fitted:
     if failure == Failure.CONVERGENCE:
         notes.append(
             "The optimiser did not converge, so these numbers are not estimates. Try other start "
-            "values, or bounds; an exactly identified model may have no solution."
+            "values, or bounds; there may also be no solution, as under perfect separation."
         )
     if fitted.at_bounds:
         notes.append(

@@ -13,9 +13,9 @@ from gmmboot.arrays import Array, transposed
 from gmmboot.errors import GMMBootError, check_choice, check_flag, check_integer, check_keys
 from gmmboot.estimation.divergences import DIVERGENCES
 from gmmboot.estimation.fit import Errors
-from gmmboot.estimation.gel import GELEstimator, Profile, Saddle
+from gmmboot.estimation.gel import GELEstimator, Profile
 from gmmboot.estimation.penalties import PENALTIES
-from gmmboot.models.base import MomentModel, is_intercept
+from gmmboot.models.base import MomentModel, is_intercept, unavailable
 from gmmboot.models.dependence import (
     Dependence,
     check_time_series,
@@ -76,41 +76,50 @@ class GEL(MomentModel, GenericLikelihoodModel):
         self.k_params = k_params or (np.nan if exog is None else self.exog.shape[1])
         self.__dict__.update(kwds)
 
-    def _saddle(self, params: Any, method: str, **blocks: Any) -> Saddle:
-        method, spec = check_choice("method", method, DIVERGENCES), self._specification(params)
-        params = read_start(params, spec.param_names, spec.start)
-        problem = _read_blocks(spec, **blocks).problem(spec.system.calibrated(params), Errors())
-        with np.errstate(all="ignore"):
-            return Profile(method, problem).saddle(params[None])
+    loglikeobs = score_obs = unavailable("the profile objective is not a sum over rows")
 
-    def loglike(self, params: Any, method: str = "el", **blocks: Any) -> float:
+    def _profile(self, params: Any, method: str, **units: Any) -> tuple[float, Array, Array]:
+        """The profile objective, with its gradient and Hessian."""
+        method, spec = check_choice("method", method, DIVERGENCES), self._specification(params)
+        check_keys("option", units, ("block_length", "block_step", "cov_type", "cov_kwds"))
+        _, errors, dependence, spec = _read_units(spec, **units)
+        params = read_start(params, spec.param_names, spec.start)
+        with np.errstate(all="ignore"):
+            problem = dependence.problem(spec.system.calibrated(params), errors)
+            saddle = Profile(method, problem).saddle(params[None])
+            if not saddle.exists[0]:
+                return -np.inf, np.nan * params, np.nan * np.outer(params, params)
+            hessian = transposed(saddle.design) @ saddle.design + saddle.bend()
+            return -float(saddle.profile()[0]), -saddle.gradient()[0], -hessian[0]
+
+    def loglike(self, params: Any, method: str = "el", **units: Any) -> float:
         """The profile objective: minus half the GEL ratio.
 
         Parameters
         ----------
         params : array_like
         method : {"el", "et", "cue", "etel"}
-        **blocks
-            ``block_length`` and ``block_step``, as in `fit`.
+        **units
+            ``block_length``, ``block_step``, ``cov_type`` and ``cov_kwds``, as in `fit`.
 
         Returns
         -------
         float
             Minus infinity where zero is outside the convex hull of the moments.
         """
-        saddle = self._saddle(params, method, **blocks)
-        return -float(saddle.profile()[0]) if saddle.exists[0] else -np.inf
+        return self._profile(params, method, **units)[0]
 
-    def score(self, params: Any, method: str = "el", **blocks: Any) -> Array:
+    def nloglike(self, params: Any, method: str = "el", **units: Any) -> float:
+        """Minus `loglike`, with the same arguments."""
+        return -self.loglike(params, method, **units)
+
+    def score(self, params: Any, method: str = "el", **units: Any) -> Array:
         """The gradient of `loglike`, with the same arguments; NaN outside the hull."""
-        saddle = self._saddle(params, method, **blocks)
-        return np.where(saddle.exists[0], -saddle.gradient()[0], np.nan)
+        return self._profile(params, method, **units)[1]
 
-    def hessian(self, params: Any, method: str = "el", **blocks: Any) -> Array:
+    def hessian(self, params: Any, method: str = "el", **units: Any) -> Array:
         """The Hessian of `loglike`, with the same arguments; NaN outside the hull."""
-        saddle = self._saddle(params, method, **blocks)
-        hessian = transposed(saddle.design) @ saddle.design + saddle.bend()
-        return np.where(saddle.exists[0], -hessian[0], np.nan)
+        return self._profile(params, method, **units)[2]
 
     def fit(
         self,
@@ -155,10 +164,8 @@ class GEL(MomentModel, GenericLikelihoodModel):
         EstimationError
             If zero is outside the convex hull of the moments, or there are too few blocks.
         """
-        spec, method = (
-            self._specification(start_params),
-            check_choice("method", method, DIVERGENCES),
-        )
+        spec = self._specification(start_params)
+        method = check_choice("method", method, DIVERGENCES)
         check_order(spec)
         cov_type, errors, dependence, spec = _read_units(
             spec, cov_type, cov_kwds, block_length, block_step
@@ -207,16 +214,14 @@ class GEL(MomentModel, GenericLikelihoodModel):
         -------
         PenalizedGELResults
         """
-        spec, method = (
-            self._specification(start_params),
-            check_choice("method", method, DIVERGENCES),
-        )
+        spec = self._specification(start_params)
+        method = check_choice("method", method, DIVERGENCES)
         penalty, alpha = check_choice("penalty", penalty, PENALTIES), check_penalty_size(alpha)
         cov_type, errors, dependence, spec = _read_units(
             spec, cov_type, cov_kwds, block_length, block_step
         )
         penalised = np.array([not is_intercept(name) for name in spec.param_names])
-        if len(unpenalized):
+        if unpenalized is not None and len(unpenalized):
             penalised[read_names(unpenalized, spec.param_names)] = False
         if not penalised.any():
             raise GMMBootError("Every parameter is an intercept or unpenalized. Use fit instead.")
@@ -249,7 +254,11 @@ def _read_blocks(
 
 
 def _read_units(
-    spec: Specification, cov_type: str, cov_kwds: Any, block_length: Any, block_step: Any
+    spec: Specification,
+    cov_type: str = "robust",
+    cov_kwds: Any = None,
+    block_length: Any = None,
+    block_step: Any = None,
 ) -> tuple[str, Errors, Dependence, Specification]:
     if str(cov_type).lower() == "hac":
         raise GMMBootError("GEL allows for serial correlation by blocks: pass block_length='auto'.")
@@ -263,7 +272,8 @@ def _read_units(
         )
     dependence = blocks if blocks.is_time_series else clusters
     if spec.system.n_moments != spec.system.n_params:
-        count = dependence.sample(spec.system.sizes).counts.shape[1]
+        # Overlapping blocks hold only about n / M independent ones.
+        count = round(dependence.sample(spec.system.sizes).n_units[0])
         noun = "blocks" if blocks.is_time_series else "clusters" if clusters.clusters else "rows"
         check_enough_units(count, noun, spec, "Use fewer moments or smaller units.")
     return cov_type, errors, dependence, spec

@@ -122,7 +122,8 @@ class GELResults(MomentResults):
         alpha : float
             One minus the confidence level.
         method : {"wald", "profile"}
-            "profile" gives the values that `lr_test` does not reject.
+            "profile" gives the values that `lr_test` does not reject; after a penalty, in the
+            selected model refitted without it.
 
         Returns
         -------
@@ -145,6 +146,8 @@ class GELResults(MomentResults):
         restriction = coefficient(position, fit.params.size)
 
         def margin(value: float) -> float:
+            if not fit.allows(position, value):
+                return -1.0
             test = asymptotic_test("lr", fitted, restriction.moved_to(value))
             return test.critical_value(alpha) - test.statistic
 
@@ -224,8 +227,16 @@ class PenalizedGELResults(GELResults):
             "conditional on that selection, and ignores its uncertainty. Overidentification tests "
             "and the bootstrap refit the selected model without the penalty."
         )
-        extras = super()._summary_extras()
-        return replace(extras, title="Penalised GEL", facts=[fact], notes=[note])
+        notes, extras = [note], super()._summary_extras()
+        shrunk = (
+            np.abs(self._shrunk.fit.params - self._fitted.fit.params) > 0.1 * self._fitted.fit.se
+        )
+        if shrunk.any():
+            notes.append(
+                "The penalty still shrinks the estimates that it kept. The standard errors ignore "
+                "that bias, so prefer lr_test or the bootstrap, which refit."
+            )
+        return replace(extras, title="Penalised GEL", facts=[fact], notes=notes)
 
     def _state(self) -> dict[str, Any]:
         return {**super()._state(), "shrunk": fit_state(self._shrunk), "choice": self._choice}

@@ -15,7 +15,7 @@ from gmmboot.estimation.gmm import GMMEstimator
 from gmmboot.inference.edgeworth import Edgeworth
 from gmmboot.inference.testresult import TestResult
 from gmmboot.models import diagnostics, legacy
-from gmmboot.models.base import MomentModel
+from gmmboot.models.base import MomentModel, unavailable
 from gmmboot.models.dependence import read_covariance
 from gmmboot.models.estimating import (
     Fitted,
@@ -60,6 +60,9 @@ class GMMResults(MomentResults, statsmodels_gmm.GMMResults):
     method, cov_type : str
     """
 
+    calc_cov_params = unavailable("choose the covariance with fit's cov_type")
+    llf = property(unavailable("GMM has no likelihood; see jval"))
+
     @property
     def jval(self) -> float:
         """The J statistic."""
@@ -93,6 +96,22 @@ class GMMResults(MomentResults, statsmodels_gmm.GMMResults):
         TestResult
         """
         return diagnostics.subset_test(self._fitted, instruments)
+
+    def compare_j(self, other: GMMResults) -> TestResult:
+        """The difference between two fits' J, as in statsmodels.
+
+        Each fit has its own weight matrix, so it can be negative; `difference_in_j` cannot.
+
+        Parameters
+        ----------
+        other : GMMResults
+            A fit to the same rows, with more or fewer of the moments.
+
+        Returns
+        -------
+        TestResult
+        """
+        return diagnostics.compare_j(self._fitted, other._fitted)
 
     def edgeworth(self, contrast: Any) -> Edgeworth:
         """For OLS, how much of the normal approximation's error a wild bootstrap can remove.
@@ -215,6 +234,11 @@ class GMM(MomentModel, statsmodels_gmm.GMM):
 
         spec = self._specification(start_params)
         check_order(spec)
+        if spec.zero_jacobian and estimator.continuous:
+            raise GMMBootError(
+                "With a Jacobian of zero, J needs the global minimum, which is not sought for "
+                "method='cue'. Use 'twostep' or 'iterated'."
+            )
         if old and not (new_cov or center):
             cov_type, errors, dependence, spec = legacy.read_weights_method(old, spec)
         else:
@@ -247,10 +271,8 @@ class GMM(MomentModel, statsmodels_gmm.GMM):
             remedy = "Use fewer instruments, or method='onestep', which needs no inverse."
             check_enough_units(count, "clusters", spec, remedy)
         notes = self._cautions(errors.optimal and overidentified and not estimator.efficient, old)
-        use_t, start = (
-            check_flag("use_t", use_t),
-            read_start(start_params, spec.param_names, spec.start),
-        )
+        use_t = check_flag("use_t", use_t)
+        start = read_start(start_params, spec.param_names, spec.start)
         with np.errstate(all="ignore"):
             fit, dependence = estimate(spec, estimator, errors, dependence, start)
             words: dict[str, Any] = {

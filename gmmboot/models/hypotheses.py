@@ -15,11 +15,19 @@ from gmmboot.formula.hypotheses import parse_hypothesis
 from gmmboot.inference import limits
 from gmmboot.inference.testresult import TestResult, asymptotic
 from gmmboot.models.estimating import Fitted
+from gmmboot.moments.selected import Selected
 
 
 def read_hypothesis(hypothesis: Any, fitted: Fitted, joint: bool = True) -> Restriction:
     """A `joint` hypothesis must have independent restrictions."""
-    function, target = parse_hypothesis(hypothesis, fitted.spec.param_names)
+    try:
+        function, target = parse_hypothesis(hypothesis, fitted.spec.param_names)
+    except GMMBootError as error:
+        if isinstance(fitted.spec.system, Selected):
+            raise GMMBootError(
+                f"{error} Those that the penalty set to zero cannot be tested."
+            ) from None
+        raise
     if isinstance(function, np.ndarray):
         restriction = Restriction.linear(function, target)
     else:

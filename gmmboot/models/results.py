@@ -13,7 +13,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from gmmboot.arrays import Array, diagonal
-from gmmboot.errors import GMMBootError, check_alpha, check_flag
+from gmmboot.errors import GMMBootError, check_alpha, check_flag, check_keys
 from gmmboot.estimation.fit import standard_errors
 from gmmboot.inference import limits
 from gmmboot.inference.anderson_rubin import AndersonRubin
@@ -22,12 +22,13 @@ from gmmboot.inference.laws import Law
 from gmmboot.inference.statistics import contrast
 from gmmboot.inference.testresult import TestResult, asymptotic
 from gmmboot.models import summaries
+from gmmboot.models.base import unavailable
 from gmmboot.models.bootstrap_plan import Request, make_plan
 from gmmboot.models.bootstrap_results import BootstrapResults
 from gmmboot.models.diagnostics import first_stages
 from gmmboot.models.estimating import Fitted
 from gmmboot.models.fit_state import fit_state, restore_fit
-from gmmboot.models.hypotheses import asymptotic_test, read_hypothesis
+from gmmboot.models.hypotheses import asymptotic_test, read_hypothesis, read_names
 from gmmboot.models.storage import Stored
 from gmmboot.report.summary import Summary
 from gmmboot.report.tables import Tabulated
@@ -44,28 +45,18 @@ class PositionalSeries(pd.Series):
 
 
 class MomentResults(Tabulated, Stored, LikelihoodModelResults):
-    """The estimates of a moment model.
+    """The estimates of a moment model, in statsmodels' vocabulary."""
 
-    Attributes
-    ----------
-    params, bse, tvalues, pvalues : Series
-    converged : bool
-    nobs : int
-    df_resid : float
-        The degrees of freedom under ``use_t``: n − p, or one less than the number of clusters.
-    method, cov_type : str
-    """
+    wald_test_terms = t_test_pairwise = unavailable("name the coefficients in wald_test or t_test")
 
     def __init__(self, model: Any, fitted: Fitted) -> None:
         self.model, self._fitted, self.scale = model, fitted, 1.0
         self.nobs, self.df_resid = len(fitted.spec.rows), fitted.df_resid
         self.k_constant = model.k_constant
         self.df_model = float(fitted.fit.params.size - self.k_constant)
-        self.converged, self.method, self.cov_type = (
-            fitted.converged,
-            fitted.method,
-            fitted.cov_type,
-        )
+        self.converged = fitted.converged
+        self.method = fitted.method
+        self.cov_type = fitted.cov_type
         self.use_t = fitted.use_t
 
     @property
@@ -97,21 +88,26 @@ class MomentResults(Tabulated, Stored, LikelihoodModelResults):
         cov = np.where(np.outer(usable, usable), fitted.fit.cov[0], np.nan)
         return pd.DataFrame(cov, index=names, columns=names)
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, **options: Any
+    ) -> Any:
         """The covariance of the estimates.
 
         Parameters
         ----------
-        r_matrix, column, **options
+        r_matrix, column, scale, cov_p, other
             As in statsmodels: the covariance of contrasts, or of some parameters.
 
         Returns
         -------
-        DataFrame, or ndarray if any argument is given
+        DataFrame, or ndarray for contrasts or columns
         """
-        cov = self.normalized_cov_params
+        check_keys("option (the covariance type is fit's to choose):", options, ("cov_p", "other"))
+        cov = self.normalized_cov_params * (1.0 if scale is None else scale)
         if r_matrix is None and column is None and not options:
             return cov
+        if np.asarray(column).dtype.kind == "U":
+            column = np.reshape(read_names(column, list(cov.index)), np.shape(column))
         options = {"cov_p": cov.to_numpy(), **{k: v for k, v in options.items() if v is not None}}
         return super().cov_params(r_matrix, column, **options)
 

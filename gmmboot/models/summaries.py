@@ -155,6 +155,7 @@ def _model_notes(fitted: Fitted) -> list[str]:
         notes.append(f"Missing: {_joined([f'{name} ({n})' for name, n in spec.dropped.items()])}")
     if fitted.dependence.is_time_series and gap_note(spec):
         notes.append(gap_note(spec))
+    notes += _block_notes(fitted)
     if fitted.fit.errors.misspecified:
         notes.append("Standard errors are robust to misspecification.")
     for name, stage in first_stages(fitted).items():
@@ -165,6 +166,19 @@ def _model_notes(fitted: Fitted) -> list[str]:
                 "Use anderson_rubin()."
             )
     return [*notes, *spec.notes, *fitted.notes, *filter(None, [fitted.no_inference])]
+
+
+def _block_notes(fitted: Fitted) -> list[str]:
+    length, step = fitted.dependence.block_length, fitted.dependence.block_step
+    n, q, notes = len(fitted.spec.rows), fitted.spec.system.n_moments, []
+    if length and (n - length) % step:
+        notes.append(f"The last {(n - length) % step} rows fill no block, and are not used.")
+    if length and fitted.fit.j_df and n < 3 * q * length:
+        notes.append(
+            f"There are only about {n // length} independent blocks for {q} moments, so the "
+            "asymptotic tests are unreliable."
+        )
+    return notes
 
 
 def _j_notes(fitted: Fitted, test: TestResult) -> list[str]:

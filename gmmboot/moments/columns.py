@@ -66,5 +66,7 @@ class Columns:
             left, right = self.values[:, rows], other.values[:, rows].T
             for first in range(0, len(weights), together):
                 draws = slice(first, first + together)
-                sums[draws] += (weights[draws, None, rows] * left) @ right
+                weighted = (weights[draws, None, rows] * left).reshape(-1, len(right))
+                # Unlike the operator, dot lets other threads run even when the result is small.
+                sums[draws] += np.dot(weighted, right).reshape(sums[draws].shape)
         return sums

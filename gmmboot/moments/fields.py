@@ -42,6 +42,12 @@ class Term:
         scale, mix = (None if x is None else pick(x, draws) for x in (self.scale, self.mix))
         return Term(columns, scale, mix)
 
+    def on_rows(self, rows: slice) -> Term:
+        scale = (
+            self.scale if self.scale is None or self.scale.shape[1] == 1 else self.scale[:, rows]
+        )
+        return Term(self.values[..., rows], scale, self.mix)
+
     def dense(self) -> Array:
         values = self.values
         if self.mix is None:
@@ -157,10 +163,15 @@ class Field:
 
     def _outer_by_tile(self, weights: Array) -> Iterator[Array]:
         first = self.terms[0]
-        m = (first.values if first.mix is None else first.mix).shape[1]
-        step = max(DENSE_TILE // max(m * weights.shape[1], 1), 1)
-        n_draws = max(len(weights), *(term.n_draws for term in self.terms))
-        for start in range(0, n_draws, step):
-            draws = slice(start, start + step)
-            values = self.take(draws).dense()
-            yield (values * pick(weights, draws)[:, None]) @ transposed(values)
+        m = max((first.values if first.mix is None else first.mix).shape[1], 1)
+        n_draws, n_rows = max(len(weights), *(t.n_draws for t in self.terms)), weights.shape[1]
+        # NumPy lets other threads run during a product only if its result has over 500 numbers.
+        together = min(max(DENSE_TILE // (m * n_rows), 512 // m**2 + 1), n_draws)
+        length = max(DENSE_TILE // (m * together), 256)
+        for start in range(0, n_draws, together):
+            draws = slice(start, start + together)
+            part, total = self.take(draws), np.zeros(1)
+            for rows in (slice(row, row + length) for row in range(0, n_rows, length)):
+                values = Field(tuple(term.on_rows(rows) for term in part.terms)).dense()
+                total = total + (values * pick(weights, draws)[:, None, rows]) @ transposed(values)
+            yield total

@@ -104,11 +104,9 @@ def test_logistic_does_not_overflow(text):
     ],
 )
 def test_derivatives_match_differences(text, function):
-    compiled, point, steps = (
-        compile_function(text, ["a", "b"]),
-        np.array([0.4, 0.7]),
-        1e-6 * np.eye(2),
-    )
+    compiled = compile_function(text, ["a", "b"])
+    point = np.array([0.4, 0.7])
+    steps = 1e-6 * np.eye(2)
     result = compiled(point, 2)
     assert_allclose(result.value, function(*point), rtol=1e-13)
     for j, step in enumerate(steps):
