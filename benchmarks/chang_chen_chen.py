@@ -84,7 +84,9 @@ def main(arguments):
     show(f"GEL mean model: 100 times the mean squared error by regime, {len(errors)} samples", rows)
 
     cells = {
-        (n, regime, method): Cell(logit_model, 100, {"n": n, "regime": regime, "method": method})
+        (n, regime, method): Cell(
+            logit_model, 100 if method == "el" else 50, {"n": n, "regime": regime, "method": method}
+        )
         for n, methods in ((500, METHODS[:1]), (2000, METHODS))
         for method in methods
         for regime in REGIMES

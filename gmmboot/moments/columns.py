@@ -31,12 +31,26 @@ class Columns:
     def __reduce__(self) -> tuple[Any, ...]:
         return Columns, (self.values,)
 
+    def _n_pairs(self, other: Columns) -> int:
+        return len(self) * (len(self) + 1) // 2 if other is self else len(self) * len(other)
+
+    def _keeps_products(self, other: Columns, n_draws: int) -> bool:
+        return n_draws > 1 and self._n_pairs(other) * self.values.shape[1] <= MOST_PRODUCTS
+
+    def cost(self, other: Columns, n_draws: int) -> int:
+        """The work of `cross` for each row and draw, in columns of a large matrix product."""
+        if self._keeps_products(other, n_draws):
+            return self._n_pairs(other)
+        return 2 * len(self) * len(other) + 10 * min(len(self), len(other))
+
     def cross(self, other: Columns, weights: Array) -> Array:
         """Sum over rows of ``weight * column * other column``: (draws, columns, other columns)."""
         k, m, n_draws = len(self), len(other), len(weights)
-        n_pairs = k * (k + 1) // 2 if other is self else k * m
-        if n_draws == 1 or n_pairs * self.values.shape[1] > MOST_PRODUCTS:
+        if not self._keeps_products(other, n_draws):
             return self._cross_by_draw(other, weights)
+        if m > k:
+            # One set of products serves both orders.
+            return other.cross(self, weights).swapaxes(1, 2)
         sums = weights @ self._pair_products(other).T
         if other is not self:
             return sums.reshape(n_draws, k, m)

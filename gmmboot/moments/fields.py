@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -153,13 +154,16 @@ class Field:
         return sum(parts[1:], parts[0])
 
     def _cheaper_written_out(self) -> bool:
-        if not all(isinstance(term.columns, Columns) for term in self.terms):
+        shared = [term.columns for term in self.terms if isinstance(term.columns, Columns)]
+        if len(shared) < len(self.terms):
             return True
-        widths = [term.values.shape[1] for term in self.terms]
-        mix = self.terms[0].mix
-        m = widths[0] if mix is None else mix.shape[1]
-        # An elementwise pass costs about as much as four columns of a matrix product.
-        return m * (sum(widths) + 8 * len(widths) + m) < sum(widths) ** 2 / 2
+        mix, n_draws = self.terms[0].mix, max(term.n_draws for term in self.terms)
+        m = len(shared[0]) if mix is None else mix.shape[1]
+        # In columns of a large matrix product, of which an elementwise pass costs about ten.
+        written_out = m * (2 * sum(map(len, shared)) + 10 * (len(shared) + 1) + 2 * m)
+        pairs = itertools.combinations_with_replacement(shared, 2)
+        # Each pair of terms also takes passes to form its weights, and to read them.
+        return written_out < sum(left.cost(right, n_draws) + 30 for left, right in pairs)
 
     def _outer_by_tile(self, weights: Array) -> Iterator[Array]:
         first = self.terms[0]
