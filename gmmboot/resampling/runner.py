@@ -18,7 +18,7 @@ from gmmboot.arrays import Array
 # the arrays leave the cache.
 CHUNK_NUMBERS = 700_000
 # A chunk may grow to this, to give a matrix product several draws to work on.
-MOST_CHUNK_NUMBERS = 2**22
+MOST_CHUNK_NUMBERS = 4_000_000
 # Below this many numbers in all, starting threads costs more than it saves.
 LEAST_THREADED_NUMBERS = 3_000_000
 SECONDS_BEFORE_PROGRESS = 2.0
@@ -28,15 +28,21 @@ Task = Callable[[int, int], tuple[Array, ...]]
 
 @dataclass(frozen=True)
 class Workload:
-    """`reps` draws of about `numbers` numbers each, cheapest in multiples of `group`."""
+    """`reps` draws of about `numbers` numbers each, cheapest in multiples of `group`.
+
+    A chunk has at least `together` draws, if memory allows, to share its fixed costs.
+    """
 
     reps: int
     numbers: int
     group: int = 1
     vectorised: bool = True
+    together: int = 32
 
     def chunks(self) -> list[tuple[int, int]]:
-        size = max(CHUNK_NUMBERS // self.numbers, min(MOST_CHUNK_NUMBERS // self.numbers, 32), 1)
+        size = max(
+            CHUNK_NUMBERS // self.numbers, min(MOST_CHUNK_NUMBERS // self.numbers, self.together), 1
+        )
         if not self.vectorised:
             size = min(size, 32)
         if size > self.group:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,9 @@ class World(ABC):
             width += system.n_moments // (1 if self._writes_moments_out() else 4)
         numbers = width * system.n_rows + system.n_moments * (system.n_moments + system.n_params)
         work = Workload(self.draws.reps, numbers + 200, self.draws.group, system.is_vectorised)
+        if fit.estimator.search:
+            # A search takes a hundred small steps, which cost the same for any number of draws.
+            work = replace(work, together=256)
         return runner.run(_Refits(self, measure), work)
 
     def _writes_moments_out(self) -> bool:
