@@ -88,6 +88,10 @@ def test_it_is_a_statsmodels_gmm(data):
     assert res.cov_params(column=[1, 2]).shape == (2, 2)
 
 
+def test_a_nonlinear_summary_names_the_instrumented_terms(data):
+    assert "Instrumented: d\n" in str(gb.GMM.from_formula(data=data, **EXPONENTIAL).fit().summary())
+
+
 def test_a_system_has_a_column_for_each_equation(data):
     res = gb.GMM.from_formula(SYSTEM, data, weights="w").fit()
     assert_allclose(res.resid + res.predict(data), data[["y", "y2"]])

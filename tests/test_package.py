@@ -12,7 +12,7 @@ LAYERS = ["moments", "formula", "estimation", "resampling", "inference", "report
 
 def test_a_folder_imports_only_from_those_above_it():
     for position, layer in enumerate(LAYERS):
-        for path in (Path(gb.__file__).parent / layer).glob("*.py"):
+        for path in (Path(gb.__file__).parent / layer).rglob("*.py"):
             nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
             modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
             modules += [

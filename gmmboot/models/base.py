@@ -13,8 +13,9 @@ from statsmodels.base.model import Model
 from gmmboot.arrays import Array
 from gmmboot.errors import GMMBootError
 from gmmboot.formula.environment import caller_environment
-from gmmboot.models import functions, likelihoods, portfolios, specification, storage
+from gmmboot.models import functions, likelihoods, portfolios, specification
 from gmmboot.models.specification import Specification
+from gmmboot.models.storing import storage
 from gmmboot.moments.equations import LinearResidual
 
 M = TypeVar("M", bound="MomentModel")

@@ -16,11 +16,11 @@ from gmmboot.inference.sets import COARSE, invert
 from gmmboot.inference.testresult import TestResult, asymptotic
 from gmmboot.models import summaries
 from gmmboot.models.estimating import Fitted
-from gmmboot.models.fit_state import fit_state, restore_fit
 from gmmboot.models.functions import read_start
 from gmmboot.models.hypotheses import asymptotic_test, coefficient
 from gmmboot.models.results import MomentResults
 from gmmboot.models.selection import selected_spec
+from gmmboot.models.storing.fit_state import fit_state, restore_fit
 from gmmboot.report import plots
 
 

@@ -11,7 +11,7 @@ from gmmboot.errors import GMMBootError
 from gmmboot.formula.frames import as_numbers
 from gmmboot.inference.laws import Law
 from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped
-from gmmboot.models.bootstrap_plan import read_reps, read_seed
+from gmmboot.models.bootstrapping.plan import read_reps, read_seed
 from gmmboot.models.specification import labelled
 from gmmboot.resampling.draws import RandomDraws
 from gmmboot.resampling.multipliers import check_multipliers, sampler_of

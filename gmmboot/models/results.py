@@ -23,13 +23,13 @@ from gmmboot.inference.statistics import contrast
 from gmmboot.inference.testresult import TestResult, asymptotic
 from gmmboot.models import summaries
 from gmmboot.models.base import unavailable
-from gmmboot.models.bootstrap_plan import Request, make_plan
-from gmmboot.models.bootstrap_results import BootstrapResults
+from gmmboot.models.bootstrapping.plan import Request, make_plan
+from gmmboot.models.bootstrapping.results import BootstrapResults
 from gmmboot.models.diagnostics import first_stages
 from gmmboot.models.estimating import Fitted
-from gmmboot.models.fit_state import fit_state, restore_fit
 from gmmboot.models.hypotheses import asymptotic_test, read_hypothesis, read_names
-from gmmboot.models.storage import Stored
+from gmmboot.models.storing.fit_state import fit_state, restore_fit
+from gmmboot.models.storing.storage import Stored
 from gmmboot.report.summary import Summary
 from gmmboot.report.tables import Tabulated
 

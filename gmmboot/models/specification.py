@@ -16,7 +16,8 @@ from gmmboot.formula.collinearity import check_columns
 from gmmboot.formula.design import build_design
 from gmmboot.formula.frames import as_numbers, read_weights
 from gmmboot.moments.build import build_system
-from gmmboot.moments.equations import Equation, LinearResidual
+from gmmboot.moments.equations import Equation, IndexResidual, LinearResidual
+from gmmboot.moments.instrumented import InstrumentedSystem
 from gmmboot.moments.linear import LinearSystem
 from gmmboot.moments.system import MomentSystem, Rows
 
@@ -94,6 +95,18 @@ class Specification:
             for j, position in enumerate(system.evaluators[equation].positions)
             if (j in system.exogenous[equation]) == exogenous
         ]
+
+    def instrumented(self, equation: int) -> list[str]:
+        """The endogenous regressors, or the terms of linear indices that are not instruments."""
+        own = self.equations[equation]
+        if not isinstance(own.residual, IndexResidual) or not isinstance(
+            self.system, InstrumentedSystem
+        ):
+            return self.regressors(equation, exogenous=False)
+        indices = [index for index in own.residual.indices if index.columns is not None]
+        names = [self.param_names[j] for index in indices for j in index.positions]
+        terms = (name if name in own.instrument_names else name.partition(".")[2] for name in names)
+        return [term for term in dict.fromkeys(terms) if term not in own.instrument_names]
 
     def regressor_columns(self, equation: int) -> list[tuple[str, Array]]:
         """A linear equation's regressors by name."""

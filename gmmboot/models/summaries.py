@@ -11,8 +11,8 @@ import pandas as pd
 
 from gmmboot.errors import GMMBootError
 from gmmboot.inference.testresult import TestResult
-from gmmboot.models import bootstrap_intervals
-from gmmboot.models.bootstrap_engine import Engine
+from gmmboot.models.bootstrapping import intervals
+from gmmboot.models.bootstrapping.engine import Engine
 from gmmboot.models.dependence import gap_note
 from gmmboot.models.diagnostics import first_stages
 from gmmboot.models.estimating import Fitted
@@ -144,7 +144,7 @@ def _model_notes(fitted: Fitted) -> list[str]:
     spec, notes = fitted.spec, []
     for k, equation in enumerate(spec.equations):
         where = f" in {equation.name}" if equation.name else ""
-        endogenous = spec.regressors(k, exogenous=False)
+        endogenous = spec.instrumented(k)
         if endogenous:
             notes.append(f"Instrumented{where}: {_joined(endogenous)}")
         if endogenous or fitted.fit.j_df or not spec.system.is_linear:
@@ -237,7 +237,7 @@ def _bootstrap_notes(engine: Engine, test: TestResult, alpha: float) -> list[str
         notes.append(
             f"Some statistics could not be computed in up to {lost} draws, which are left out."
         )
-    for name, found in zip(names, bootstrap_intervals.sets(engine, alpha), strict=True):
+    for name, found in zip(names, intervals.sets(engine, alpha), strict=True):
         if found is not None and not (found.is_interval and found.is_bounded):
             shape = "empty" if found.is_empty else "unbounded" if found.is_interval else "disjoint"
             notes.append(f"The confidence set of {name} is {shape}: {found}.")

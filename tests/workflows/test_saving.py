@@ -26,7 +26,7 @@ from workflow_kinds import ADAPTED, OWN, START, OwnMoments, X, Z, assert_same_fi
 from workflow_models import extended
 
 import gmmboot as gb
-from gmmboot.models.encoding import decode, encode
+from gmmboot.models.storing.encoding import decode, encode
 
 HERE = Path(__file__).parent
 KINDS = [*OWN, *ADAPTED]

@@ -9,7 +9,7 @@ from gmmboot.arrays import Array
 from gmmboot.inference import intervals
 from gmmboot.inference.pvalues import Tail, step_down
 from gmmboot.inference.sets import ConfidenceSet
-from gmmboot.models.bootstrap_engine import Engine
+from gmmboot.models.bootstrapping.engine import Engine
 from gmmboot.resampling.perturbed import unit_influence
 
 

@@ -25,11 +25,11 @@ from gmmboot.inference.calibration import (
 from gmmboot.inference.pvalues import Tail
 from gmmboot.inference.sets import ConfidenceSet, data_landmarks, invert, invert_costly
 from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped, withheld
-from gmmboot.models.bootstrap_plan import Plan
+from gmmboot.models.bootstrapping.plan import Plan
+from gmmboot.models.bootstrapping.studentising import studentised
 from gmmboot.models.diagnostics import first_stages
 from gmmboot.models.estimating import Fitted
 from gmmboot.models.hypotheses import asymptotic_test, coefficient
-from gmmboot.models.studentising import studentised
 from gmmboot.resampling.draws import AllSigns, Draws, GivenDraws, RandomDraws, Sampler
 from gmmboot.resampling.methods import METHODS, Method, el_probabilities
 from gmmboot.resampling.multipliers import sampler_of

@@ -11,8 +11,8 @@ from gmmboot.errors import GMMBootError, check_choice
 from gmmboot.inference.pvalues import pvalue
 from gmmboot.inference.sets import ConfidenceSet
 from gmmboot.inference.testresult import TestResult
-from gmmboot.models import bootstrap_intervals
-from gmmboot.models.bootstrap_engine import Engine
+from gmmboot.models.bootstrapping import intervals
+from gmmboot.models.bootstrapping.engine import Engine
 from gmmboot.models.hypotheses import read_names
 from gmmboot.report import plots
 
@@ -49,7 +49,7 @@ def plot(engine: Engine, what: Any, kind: str | None, alpha: float, ax: Any) -> 
 
 
 def _accepted(engine: Engine, position: int, alpha: float) -> ConfidenceSet:
-    return bootstrap_intervals.one_set(engine, position, alpha) or ConfidenceSet(())
+    return intervals.one_set(engine, position, alpha) or ConfidenceSet(())
 
 
 def _intervals(engine: Engine, positions: list[int], alpha: float, ax: Any) -> Any:

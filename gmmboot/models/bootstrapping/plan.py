@@ -13,10 +13,10 @@ from gmmboot.errors import GMMBootError, check_choice, check_flag, check_integer
 from gmmboot.estimation.gmm import GMMEstimator
 from gmmboot.formula.frames import as_numbers
 from gmmboot.inference.laws import Law
-from gmmboot.models import auto
+from gmmboot.models.bootstrapping import auto
+from gmmboot.models.bootstrapping.studentising import blocks_to_draw, clusters_to_draw, studentised
 from gmmboot.models.dependence import Dependence
 from gmmboot.models.estimating import Fitted
-from gmmboot.models.studentising import blocks_to_draw, clusters_to_draw, studentised
 from gmmboot.resampling.methods import METHODS, el_probabilities
 from gmmboot.resampling.multipliers import check_multipliers
 from gmmboot.resampling.units import BLOCK_KINDS, BlockUnit, ClusterUnit, RowUnit, Unit, block_unit

@@ -19,13 +19,14 @@ from gmmboot.inference.intervals import INTERVALS
 from gmmboot.inference.pvalues import ALTERNATIVES
 from gmmboot.inference.sets import ConfidenceSet
 from gmmboot.inference.testresult import TestResult
-from gmmboot.models import bootstrap_intervals, bootstrap_plots, summaries
-from gmmboot.models.bootstrap_engine import Engine
-from gmmboot.models.bootstrap_plan import Plan
+from gmmboot.models import summaries
+from gmmboot.models.bootstrapping import intervals, plots
+from gmmboot.models.bootstrapping.engine import Engine
+from gmmboot.models.bootstrapping.plan import Plan
 from gmmboot.models.dependence import Dependence
-from gmmboot.models.fit_state import values_of
 from gmmboot.models.hypotheses import read_hypothesis, read_names, read_single
-from gmmboot.models.storage import Stored
+from gmmboot.models.storing.fit_state import values_of
+from gmmboot.models.storing.storage import Stored
 from gmmboot.report.summary import Summary
 from gmmboot.report.tables import Tabulated
 from gmmboot.resampling.runner import Runner
@@ -175,14 +176,14 @@ class BootstrapResults(Tabulated, Stored):
             not one interval, they enclose it, with a warning; `conf_set` gives its pieces.
         """
         alpha, engine = check_alpha(alpha), self._engine
-        method = bootstrap_intervals.default(engine) if method is None else method
+        method = intervals.default(engine) if method is None else method
         method = check_choice("interval method", str(method).replace("-", "_"), INTERVALS)
         if method == "inversion":
-            sets = dict(zip(self._names, bootstrap_intervals.sets(engine, alpha), strict=True))
+            sets = dict(zip(self._names, intervals.sets(engine, alpha), strict=True))
             broken = [name for name, found in sets.items() if found and not found.is_interval]
             if broken:
                 warn(f"The confidence set of {listing(broken)} is not one interval: see conf_set.")
-        return pd.DataFrame(bootstrap_intervals.limits(engine, method, alpha), index=self._names)
+        return pd.DataFrame(intervals.limits(engine, method, alpha), index=self._names)
 
     @_quiet
     def conf_set(self, name: str, alpha: float = 0.05) -> ConfidenceSet:
@@ -199,7 +200,7 @@ class BootstrapResults(Tabulated, Stored):
             Where the null is imposed, it may be unbounded, disjoint or empty.
         """
         position = read_names(name, self._names)[0]
-        found = bootstrap_intervals.one_set(self._engine, position, check_alpha(alpha))
+        found = intervals.one_set(self._engine, position, check_alpha(alpha))
         if found is None:
             reason = self._engine.coefficient_test(position).reason
             raise GMMBootError(f"There is no confidence set for {name!r}. {reason}")
@@ -325,7 +326,7 @@ class BootstrapResults(Tabulated, Stored):
             false rejection, and the ``lower`` and ``upper`` limits.
         """
         positions = read_names(names, self._names)
-        return bootstrap_intervals.family(self._engine, positions, check_alpha(alpha))
+        return intervals.family(self._engine, positions, check_alpha(alpha))
 
     @_quiet
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -343,9 +344,7 @@ class BootstrapResults(Tabulated, Stored):
         """
         engine, params = self._engine, self.params
         se = engine.analytic.shown_se * (np.nan if engine.method.zero_jacobian else 1.0)
-        ends = bootstrap_intervals.limits(
-            engine, bootstrap_intervals.default(engine), check_alpha(alpha)
-        )
+        ends = intervals.limits(engine, intervals.default(engine), check_alpha(alpha))
         columns = {"coef": params, "std_err": se, "boot_std_err": self.bse, "t": self.tvalues}
         columns["pvalue_asymptotic"] = 2 * engine.analytic.t_law.sf(np.abs(params.to_numpy() / se))
         return pd.DataFrame(
@@ -392,7 +391,7 @@ class BootstrapResults(Tabulated, Stored):
         -------
         matplotlib.axes.Axes
         """
-        return bootstrap_plots.plot(self._engine, what, kind, check_alpha(alpha), ax)
+        return plots.plot(self._engine, what, kind, check_alpha(alpha), ax)
 
     @_quiet
     def _state(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from statsmodels.sandbox.regression.gmm import IVGMM, LinearIVGMM
 from gmmboot.arrays import Array
 from gmmboot.errors import GMMBootError
 from gmmboot.models import functions, legacy
-from gmmboot.models.adapted_models import detached, placed, tables
+from gmmboot.models.adapting.models import detached, placed, tables
 from gmmboot.models.base import parameter_names
 from gmmboot.models.estimating import estimate
 from gmmboot.models.gmm import GMM, GMMResults

@@ -13,7 +13,7 @@ from typing import IO, Any, TypeVar
 import numpy as np
 
 from gmmboot.errors import GMMBootError
-from gmmboot.models.encoding import Storable, decode, encode
+from gmmboot.models.storing.encoding import Storable, decode, encode
 
 FORMAT_VERSION = 1
 

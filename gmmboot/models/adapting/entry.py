@@ -1,4 +1,4 @@
-"""Fits made with statsmodels itself, restated as moment models."""
+"""``gmmboot.bootstrap``, and the covariance type that it takes from a statsmodels fit."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from statsmodels.sandbox.regression.gmm import GMM as StatsmodelsGMM
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from gmmboot.errors import GMMBootError
-from gmmboot.models import adapted_models
-from gmmboot.models.adapted_gmm import restate_gmm
-from gmmboot.models.bootstrap_results import BootstrapResults
+from gmmboot.models.adapting import models
+from gmmboot.models.adapting.gmm import restate_gmm
+from gmmboot.models.bootstrapping.results import BootstrapResults
 from gmmboot.models.gmm import GMM, GMMResults
 from gmmboot.models.results import MomentResults
 from gmmboot.models.specification import Specification
@@ -55,8 +55,8 @@ def _restate(results: Any) -> GMMResults:
     if isinstance(model, StatsmodelsGMM):
         fit = restate_gmm(results, params)
     else:
-        spec, repeats = adapted_models.specify(model, params)
-        spec = adapted_models.placed(spec, model, repeats)
+        spec, repeats = models.specify(model, params)
+        spec = models.placed(spec, model, repeats)
         fit = GMM._of(spec).fit(params, method="onestep", **_covariance(results, spec))
     moved = np.abs(fit.params.to_numpy() - params) - 1e-8 * np.abs(params)
     if not fit.converged or (moved > MOST_DISAGREEMENT * fit.bse.to_numpy()).any():
@@ -80,7 +80,7 @@ def _check(results: Any) -> None:
         raise GMMBootError(f"bootstrap takes a fit, and got a {type(results).__name__}.{hint}")
     name = type(model).__name__
     if not isinstance(model, StatsmodelsGMM):
-        adapted_models.check_supported(model)
+        models.check_supported(model)
     selected = hasattr(results, "nnz_params") or getattr(results, "regularized", False)
     if selected or not hasattr(results, "cov_params"):
         raise GMMBootError(
@@ -137,7 +137,7 @@ def _covariance(results: Any, spec: Specification) -> dict[str, Any]:
 def _groups(groups: Any, model: Any, spec: Specification) -> pd.DataFrame:
     """The fit's clusters, which statsmodels matches by position, on the rows of the whole frame."""
     table = pd.DataFrame(np.column_stack(groups) if isinstance(groups, tuple) else groups)
-    rows, total = adapted_models.kept_rows(model)
+    rows, total = models.kept_rows(model)
     default = ["groups"] if table.shape[1] == 1 else ["groups1", "groups2"]
     names = [n if isinstance(n, str) else d for n, d in zip(table.columns, default, strict=True)]
     codes = np.zeros((total, table.shape[1]), dtype=int)

@@ -1,0 +1,1 @@
+"""Fits made with statsmodels itself, restated as moment models."""
