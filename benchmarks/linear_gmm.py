@@ -1,5 +1,7 @@
 """Size of the t and J tests in linear two-step GMM, with many moments or a misspecified model."""
 
+from unittest import mock
+
 import numpy as np
 from simulation import REPS, Cell, error, options, rejections, run, seed, show
 
@@ -53,6 +55,14 @@ def linear_gmm(rng, n, q, m):
     return pvalues
 
 
+def el_without_fallback(rng, n, q, m):
+    """The reference figures for "el" keep its probabilities however strongly J rejects."""
+    res = sample(rng, n, q, m).fit()
+    with mock.patch("gmmboot.models.bootstrapping.plan._or_fallback", lambda plan, *_: plan):
+        boot = res.bootstrap("el", reps=REPS, rng=seed(rng))
+    return {"t el": boot.t_test(([1.0], pseudo_true(q, m))).pvalue}
+
+
 def main(arguments):
     cells = {
         key: Cell(linear_gmm, SAMPLES, dict(zip("nqm", key, strict=True))) for key in REFERENCE
@@ -70,6 +80,9 @@ def main(arguments):
         f"error {error(5, len(pvalues)):.1f} at 5%",
         rows,
     )
+    cell = Cell(el_without_fallback, SAMPLES, {"n": 200, "q": 4, "m": 0.5})
+    rate = rejections(run({0: cell}, arguments)[0])["t el"]
+    print(f"Without its fallback, el's t test rejects {rate:.1f}% in the last row.\n")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 # Writes r_figures.json. From the repository's root:
 #
-#     python tests/outside/r_examples.py /tmp/examples
-#     Rscript tests/outside/r_figures.R /tmp/examples tests/outside/r_figures.json
+#     python tests/outside/r_examples.py examples
+#     Rscript tests/outside/r_figures.R examples tests/outside/r_figures.json
 suppressMessages({
   library(gmm)
   library(sandwich)
