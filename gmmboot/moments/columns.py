@@ -14,8 +14,23 @@ from gmmboot.arrays import Array
 # only up to this many numbers: beyond it, reading them costs more than forming each draw's own.
 MOST_PRODUCTS = 2**24
 TILE = 2**16
+# OpenBLAS multiplies matrices up to this many operations without first copying them, which for a
+# thin product is a large share of the work.
+SMALL_PRODUCT = 1_000_000
 
 _forming = threading.Lock()
+
+
+def weighted_sums(weights: Array, table: Array) -> Array:
+    """``weights @ table``, for (draws, rows) weights and a table with few columns."""
+    (n_draws, n_rows), k = weights.shape, table.shape[1]
+    length = min(SMALL_PRODUCT // max(n_draws * k, 1), 500)
+    if n_draws == 1 or not 64 <= length <= n_rows // 2:
+        return weights @ table
+    whole = n_rows - n_rows % length
+    tiles = weights[:, :whole].reshape(n_draws, -1, length).swapaxes(0, 1)
+    sums = (tiles @ table[:whole].reshape(len(tiles), length, k)).sum(axis=0)
+    return sums + weights[:, whole:] @ table[whole:]
 
 
 class Columns:
@@ -51,7 +66,7 @@ class Columns:
         if m > k:
             # One set of products serves both orders.
             return other.cross(self, weights).swapaxes(1, 2)
-        sums = weights @ self._pair_products(other).T
+        sums = weighted_sums(weights, self._pair_products(other))
         if other is not self:
             return sums.reshape(n_draws, k, m)
         low, high = np.minimum.outer(range(k), range(k)), np.maximum.outer(range(k), range(k))
@@ -60,12 +75,13 @@ class Columns:
     def _pair_products(self, other: Columns) -> Array:
         with _forming:
             if other not in self._products:
-                self._products[other] = np.concatenate(
+                products = np.concatenate(
                     [
                         column * (self.values[: j + 1] if other is self else other.values)
                         for j, column in enumerate(self.values)
                     ]
                 )
+                self._products[other] = np.ascontiguousarray(products.T)
             return self._products[other]
 
     def _cross_by_draw(self, other: Columns, weights: Array) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gmmboot.arrays import Array, IntArray, apply, pick, transposed
-from gmmboot.moments.columns import Columns
+from gmmboot.moments.columns import Columns, weighted_sums
 
 # Numbers per tile when a field must be written out: small enough to stay in the cache.
 DENSE_TILE = 2**17
@@ -127,7 +127,8 @@ class Field:
         """The weighted sum over rows: (draws, m)."""
         parts = []
         for term in self.terms:
-            sums = apply(term.values, _product(term.scale, weights))
+            values, scaled = term.values, _product(term.scale, weights)
+            sums = weighted_sums(scaled, values[0].T) if len(values) == 1 else apply(values, scaled)
             parts.append(sums if term.mix is None else apply(term.mix, sums))
         return sum(parts[1:], parts[0])
 

@@ -16,7 +16,7 @@ from gmmboot.arrays import Array
 
 # Numbers in a chunk's typical (draws, rows) array. Fewer, and Python's overhead shows; more, and
 # the arrays leave the cache.
-CHUNK_NUMBERS = 700_000
+CHUNK_NUMBERS = 2**20
 # A chunk may grow to this, to give a matrix product several draws to work on.
 MOST_CHUNK_NUMBERS = 4_000_000
 # Below this many numbers in all, starting threads costs more than it saves.
