@@ -55,7 +55,6 @@ CASES = {
     "centered, n = 5,000, 99,999 draws": lambda: linear("centered", 5000, 99_999),
     "centered, n = 50,000, 999 draws": lambda: linear("centered", 50_000, 999),
     "centered, n = 1,000,000, 999 draws": lambda: linear("centered", 10**6, 999),
-    "auto, n = 1,000,000, 999 draws": lambda: linear("auto", 10**6, 999),
     "centered, n = 5,000, 200 dummies, 199 draws": dummies,
     "wild, n = 100,000, 50 clusters, 9,999 draws": lambda: clustered("wild", 10**5, 50, 9999),
     "wild, n = 1,000,000, 50 clusters, 9,999 draws": lambda: clustered("wild", 10**6, 50, 9999),

@@ -10,6 +10,7 @@ from scipy import stats
 
 import gmmboot as gb
 from gmmboot.inference import calibration
+from gmmboot.resampling import runner
 
 CLUSTER = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
 
@@ -122,6 +123,16 @@ def test_covariances_too_large_to_keep_are_made_again(res, monkeypatch):
     kept = res.bootstrap("pairs", reps=49, rng=0).wald_test("x, d").replicates
     monkeypatch.setattr(calibration, "MOST_KEPT_NUMBERS", 0)
     assert_allclose(res.bootstrap("pairs", reps=49, rng=0).wald_test("x, d").replicates, kept)
+
+
+def test_coefficient_pvalues_never_make_the_draws_again(res, monkeypatch):
+    monkeypatch.setattr(calibration, "MOST_KEPT_NUMBERS", 0)
+    boot = res.bootstrap("centered", reps=49, rng=0)
+    wald = boot.wald_test("d").replicates
+    monkeypatch.delattr(runner.Runner, "run")
+    assert boot.pvalues.notna().all()
+    assert_allclose(boot.t_test("d").replicates ** 2, wald)
+    assert_allclose(boot.t_test("-2 * d").replicates, -boot.t_test("d").replicates)
 
 
 def test_a_test_unpacks_and_has_critical_values(res):

@@ -134,6 +134,11 @@ class Refitted(Calibration):
     def compare(self, kind: str, restriction: Restriction) -> Comparison:
         observed, kept = self._observed(kind, restriction), self.replicates
         true = restriction.true_at(self.truth)
+        if kind == "t" and true.matrix is not None and np.count_nonzero(true.matrix) == 1:
+            # One coefficient needs only its standard errors, which are always kept.
+            (position,) = np.flatnonzero(true.matrix)
+            gaps = np.sign(true.matrix.sum()) * (kept.params[:, position] - self.truth[0, position])
+            return observed, gaps / kept.se[:, position]
         if kind in STUDENTISERS and kept.cov is not None:
             estimates = Estimates(kept.params, kept.cov)
             return observed, STUDENTISERS[kind](*statistics.contrast(estimates, true))
