@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import EXPONENTIAL, IV, simulated
 
 import gmmboot as gb
+from gmmboot.estimation.fit import Fit
 from gmmboot.moments import columns
 from gmmboot.resampling import runner
 
@@ -70,6 +71,19 @@ def test_a_configured_number_of_jobs_is_used():
         assert threading.get_ident() not in runner.Runner().run(task, work)[0]
     with joblib.parallel_config(require="sharedmem"):
         assert len(runner.Runner().run(task, runner.Workload(64, 1, vectorised=False))[0]) == 64
+
+
+def test_two_threads_find_their_covariances_at_once(res, monkeypatch):
+    meeting, influence = threading.Barrier(2, timeout=30), Fit.influence
+
+    def after_meeting(fit):
+        if fit.problem.n_draws > 1:
+            meeting.wait()
+        return influence(fit)
+
+    monkeypatch.setattr(Fit, "influence", after_meeting)
+    monkeypatch.setattr(runner.Workload, "chunks", lambda _: [(0, 50), (50, 100)])
+    assert len(res.bootstrap("centered", reps=100, rng=0, n_jobs=2).replicates) == 100
 
 
 class Logged:

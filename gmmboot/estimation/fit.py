@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from gmmboot.arrays import Array, BoolArray, IntArray, apply, diagonal, dot, sandwich, transposed
+from gmmboot.caching import cached_property
 from gmmboot.estimation.constraints import Restriction
 from gmmboot.estimation.gmm import Estimator, GMMEstimator
 from gmmboot.estimation.linalg import inverse_root, whitener

@@ -7,11 +7,12 @@ below one, n / (Q M), which scale the ratio as Kitamura (1997) requires.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from gmmboot.arrays import Array, BoolArray, IntArray, apply, dot, transposed
+from gmmboot.caching import cached_property
 from gmmboot.estimation.divergences import DIVERGENCES, Divergence, maximise, ridged, shape_at
 from gmmboot.estimation.gmm import Estimator, GMMEstimator, inverse_hessian, stayed_near
 from gmmboot.estimation.linalg import inverse_root

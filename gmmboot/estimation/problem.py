@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import cached_property
 
 import numpy as np
 
 from gmmboot.arrays import Array, BoolArray, IntArray, is_whole
+from gmmboot.caching import cached_property
 from gmmboot.estimation.samples import Sample
 from gmmboot.moments.system import Average, MomentSystem
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
 
 from gmmboot.arrays import Array, IntArray, dot, pick, transposed
+from gmmboot.caching import cached_property
 from gmmboot.moments.columns import Columns
 from gmmboot.moments.fields import Field, Term
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
 from gmmboot.arrays import Array, dot
+from gmmboot.caching import cached_property
 from gmmboot.estimation.problem import Problem
 from gmmboot.estimation.samples import Sample, weighted_mean
 from gmmboot.moments.fields import Field

@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from gmmboot.arrays import Array, IntArray, apply, dot, sandwich
+from gmmboot.caching import cached_property
 from gmmboot.estimation.constraints import Restriction
 from gmmboot.estimation.fit import Fit, standard_errors
 from gmmboot.estimation.problem import Failure, record

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from gmmboot.arrays import Array
+from gmmboot.caching import cached_property
 
 ALTERNATIVES = ("two-sided", "larger", "smaller", "equal-tailed")
 TIE_TOLERANCE = 1e-9

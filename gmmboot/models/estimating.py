@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gmmboot.arrays import Array, BoolArray, diagonal, dot
+from gmmboot.caching import cached_property
 from gmmboot.errors import EstimationError, GMMBootError, check_keys, listing, warn
 from gmmboot.estimation.constraints import Bounds
 from gmmboot.estimation.fit import Errors, Fit

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from gmmboot.arrays import Array, diagonal
+from gmmboot.caching import cached_property
 from gmmboot.errors import GMMBootError, check_alpha, check_flag, check_keys
 from gmmboot.estimation.fit import standard_errors
 from gmmboot.inference import limits

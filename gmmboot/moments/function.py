@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from gmmboot.arrays import Array, transposed
+from gmmboot.caching import cached_property
 from gmmboot.moments.columns import Columns
 from gmmboot.moments.differences import Differentiated
 from gmmboot.moments.fields import Field

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from gmmboot.arrays import Array, IntArray, transposed
+from gmmboot.caching import cached_property
 from gmmboot.moments.columns import Columns
 from gmmboot.moments.fields import Field
 from gmmboot.moments.instrumented import InstrumentedSystem

@@ -8,11 +8,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from gmmboot.arrays import Array, IntArray, transposed
+from gmmboot.caching import cached_property
 from gmmboot.moments.columns import Columns
 from gmmboot.moments.differences import Differentiated
 from gmmboot.moments.equations import FunctionResidual, IndexResidual, LinearResidual

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from gmmboot.arrays import Array, IntArray, pick
+from gmmboot.caching import cached_property
 from gmmboot.estimation.fit import Fit
 from gmmboot.estimation.problem import Problem
 from gmmboot.estimation.samples import MultiwaySample, Sample, intersection

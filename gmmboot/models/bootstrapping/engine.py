@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from gmmboot.caching import cached_property
 from gmmboot.errors import EstimationError, listing, warn
 from gmmboot.estimation.constraints import Restriction
 from gmmboot.estimation.fit import Fit
