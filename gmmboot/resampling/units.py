@@ -10,6 +10,7 @@ import numpy as np
 from gmmboot.arrays import Array, IntArray
 from gmmboot.estimation.samples import BlockSample, ClusterSample, Sample
 from gmmboot.moments.columns import Columns
+from gmmboot.resampling.draws import uniform_integers
 
 BLOCK_KINDS = ("moving", "circular", "nonoverlapping", "stationary")
 
@@ -36,8 +37,8 @@ class Unit(ABC):
         return self.sample(np.full((1, self.count), self.picks / self.count), sizes)
 
     def resample(self, rng: np.random.Generator, shape: tuple[int, int]) -> Array:
-        chosen = rng.integers(self.count, size=(shape[0], self.picks))
-        chosen += self.count * np.arange(shape[0])[:, None]
+        chosen = uniform_integers(rng, self.count, shape[0] * self.picks).reshape(shape[0], -1)
+        chosen += self.count * np.arange(shape[0], dtype=chosen.dtype)[:, None]
         return np.bincount(chosen.ravel(), minlength=shape[0] * self.count).reshape(shape)
 
     def resample_with(
