@@ -242,9 +242,9 @@ class GMMEstimator(Estimator):
         bread = inverse @ transposed(design) @ root
         moments, carry = sample.sums(here.rows.moments), np.empty(0)
         if previous is not None:
-            scaled = self.inflation * direction
-            moments += previous.influence(-scaled)
-            carry = sample.size[:, None, None] * bread @ previous.slope(scaled)
+            scaled = -self.inflation * direction
+            moments += previous.influence(scaled)
+            carry = -sample.size[:, None, None] * bread @ previous.slope(scaled)
         elif self.first_root is None:
             moments += sample.sums(problem.system.gram_rows(-direction))
         gradients = sample.sums(here.rows.gradients(direction))

@@ -43,7 +43,8 @@ class Sample:
     @cached_property
     def size(self) -> Array:
         """The number of observations in each draw."""
-        return self.weights @ self.sizes.values[0]
+        # Unlike the operator, dot lets other threads run even when the result is small.
+        return np.dot(self.weights, self.sizes.values[0])
 
     @property
     def n_units(self) -> Array:

@@ -49,6 +49,8 @@ class Spread(ABC):
 class Robust(Spread):
     """Outer products of the units' moments, and of their neighbours' where they are correlated."""
 
+    _last_index: tuple[Array, Array] | None = None
+
     @cached_property
     def _sums(self) -> Field:
         return self.sample.sums(self.rows.moments)
@@ -59,6 +61,13 @@ class Robust(Spread):
         if self.centring is None:
             return self._sums
         return self.sample.centred(self._sums, self._sums.mapped(self.centring[None]))
+
+    def _index(self, direction: Array) -> Array:
+        """``direction @ scores``. Callers ask for several derivatives in one direction."""
+        last = self._last_index
+        if last is None or last[0] is not direction:
+            last = self._last_index = direction, self.scores.along(direction)
+        return last[1]
 
     def _gradient_sums(self, direction: Array) -> Field:
         return self.sample.sums(self.rows.gradients(direction))
@@ -73,8 +82,8 @@ class Robust(Spread):
     def _row_weights(self, direction: Array) -> tuple[Array, Array]:
         """Each row's weight in the derivative of S a, and their mean per observation."""
         sample = self.sample
-        weights = sample.to_rows(sample.counts * sample.smooth(self.scores.along(direction)))
-        return weights, (weights @ sample.sizes.values[0])[:, None, None] / self.size
+        weights = sample.to_rows(sample.counts * sample.smooth(self._index(direction)))
+        return weights, np.dot(weights, sample.sizes.values[0])[:, None, None] / self.size
 
     def matrix(self) -> Array:
         return self.sample.covariance(self.scores) / self.size
@@ -113,7 +122,7 @@ class Robust(Spread):
         return self._influence(self._gradients(direction), taken_out, direction)
 
     def _influence(self, field: Field, taken_out: Field | None, direction: Array) -> Field:
-        sample, index = self.sample, self.scores.along(direction)
+        sample, index = self.sample, self._index(direction)
         near_field, near_index = sample.smoothed(field), sample.smooth(index)
         if sample.independent:
             own = field.times(index)

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import threading
 import weakref
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from gmmboot.arrays import Array
+from gmmboot.arrays import Array, IntArray
 
 # Products of column pairs turn a batch of cross products into one matrix product. They are kept
 # only up to this many numbers: beyond it, reading them costs more than forming each draw's own.
 MOST_PRODUCTS = 2**24
-TILE = 2**16
+TILE = 2**18
 # OpenBLAS multiplies matrices up to this many operations without first copying them, which for a
 # thin product is a large share of the work.
 SMALL_PRODUCT = 1_000_000
@@ -22,15 +23,23 @@ _forming = threading.Lock()
 
 
 def weighted_sums(weights: Array, table: Array) -> Array:
-    """``weights @ table``, for (draws, rows) weights and a table with few columns."""
-    (n_draws, n_rows), k = weights.shape, table.shape[1]
-    length = min(SMALL_PRODUCT // max(n_draws * k, 1), 500)
-    if n_draws == 1 or not 64 <= length <= n_rows // 2:
+    """``weights @ table``, for (..., few, rows) weights and a (..., rows, few) table."""
+    (*outer, m, n_rows), (*shared, _, k) = weights.shape, table.shape
+    length = min(SMALL_PRODUCT // max(m * k, 1), 500)
+    if m == 1 or not 64 <= length <= n_rows // 2:
         return weights @ table
-    whole = n_rows - n_rows % length
-    tiles = weights[:, :whole].reshape(n_draws, -1, length).swapaxes(0, 1)
-    sums = (tiles @ table[:whole].reshape(len(tiles), length, k)).sum(axis=0)
-    return sums + weights[:, whole:] @ table[whole:]
+    count = n_rows // length
+    whole = count * length
+    tiles = weights[..., :whole].reshape(*outer, m, count, length).swapaxes(-2, -3)
+    sums = (tiles @ table[..., :whole, :].reshape(*shared, count, length, k)).sum(axis=-3)
+    return sums if whole == n_rows else sums + weights[..., whole:] @ table[..., whole:, :]
+
+
+@cache
+def _pair_positions(k: int) -> IntArray:
+    """Where each entry of a symmetric matrix stands in its lower triangle, read by rows."""
+    low, high = np.minimum.outer(range(k), range(k)), np.maximum.outer(range(k), range(k))
+    return high * (high + 1) // 2 + low
 
 
 class Columns:
@@ -56,7 +65,7 @@ class Columns:
         """The work of `cross` for each row and draw, in columns of a large matrix product."""
         if self._keeps_products(other, n_draws):
             return self._n_pairs(other)
-        return 2 * len(self) * len(other) + 10 * min(len(self), len(other))
+        return 3 * len(self) * len(other) // 2 + 10 * min(len(self), len(other))
 
     def cross(self, other: Columns, weights: Array) -> Array:
         """Sum over rows of ``weight * column * other column``: (draws, columns, other columns)."""
@@ -69,8 +78,7 @@ class Columns:
         sums = weighted_sums(weights, self._pair_products(other))
         if other is not self:
             return sums.reshape(n_draws, k, m)
-        low, high = np.minimum.outer(range(k), range(k)), np.maximum.outer(range(k), range(k))
-        return sums[:, high * (high + 1) // 2 + low]
+        return np.take(sums, _pair_positions(k), axis=1)
 
     def _pair_products(self, other: Columns) -> Array:
         with _forming:
@@ -89,7 +97,7 @@ class Columns:
             return other._cross_by_draw(self, weights).swapaxes(1, 2)
         k, n_rows = self.values.shape
         sums = np.zeros((len(weights), k, len(other)))
-        step = max(TILE // max(k, 1), 512)
+        step = min(max(TILE // max(k, 1), 1000), 8000)
         together = max(TILE // max(k * min(step, n_rows), 1), 1)
         for start in range(0, n_rows, step):
             rows = slice(start, start + step)
@@ -97,6 +105,5 @@ class Columns:
             for first in range(0, len(weights), together):
                 draws = slice(first, first + together)
                 weighted = (weights[draws, None, rows] * left).reshape(-1, len(right))
-                # Unlike the operator, dot lets other threads run even when the result is small.
-                sums[draws] += np.dot(weighted, right).reshape(sums[draws].shape)
+                sums[draws] += weighted_sums(weighted, right).reshape(sums[draws].shape)
         return sums

@@ -11,8 +11,9 @@ import numpy as np
 from gmmboot.arrays import Array, IntArray, apply, pick, transposed
 from gmmboot.moments.columns import Columns, weighted_sums
 
-# Numbers per tile when a field must be written out: small enough to stay in the cache.
-DENSE_TILE = 2**17
+# Numbers per tile when a field must be written out. More leave the cache; with fewer, threads
+# wait for the interpreter.
+DENSE_TILE = 2**18
 
 
 def _product(left: Array | None, right: Array) -> Array:
@@ -53,7 +54,9 @@ class Term:
         values = self.values
         if self.mix is None:
             return values if self.scale is None else values * self.scale[:, None]
-        if len(values) == 1:
+        if self.mix.shape[2] == 1:
+            values = self.mix * values
+        elif len(values) == 1:
             n_draws, m, k = self.mix.shape
             values = (self.mix.reshape(-1, k) @ values[0]).reshape(n_draws, m, values.shape[2])
         else:
@@ -69,7 +72,7 @@ class Term:
         if isinstance(self.columns, Columns) and isinstance(other.columns, Columns):
             sums = self.columns.cross(other.columns, weights)
         else:
-            sums = (self.values * weights[:, None]) @ transposed(other.values)
+            sums = weighted_sums(self.values * weights[:, None], transposed(other.values))
         sums = sums if self.mix is None else self.mix @ sums
         return sums if other.mix is None else sums @ transposed(other.mix)
 
@@ -170,13 +173,13 @@ class Field:
         first = self.terms[0]
         m = max((first.values if first.mix is None else first.mix).shape[1], 1)
         n_draws, n_rows = max(len(weights), *(t.n_draws for t in self.terms)), weights.shape[1]
-        # NumPy lets other threads run during a product only if its result has over 500 numbers.
-        together = min(max(DENSE_TILE // (m * n_rows), 512 // m**2 + 1), n_draws)
+        together = min(max(DENSE_TILE // (m * n_rows), 1), n_draws)
         length = max(DENSE_TILE // (m * together), 256)
         for start in range(0, n_draws, together):
             draws = slice(start, start + together)
             part, total = self.take(draws), np.zeros(1)
             for rows in (slice(row, row + length) for row in range(0, n_rows, length)):
                 values = Field(tuple(term.on_rows(rows) for term in part.terms)).dense()
-                total = total + (values * pick(weights, draws)[:, None, rows]) @ transposed(values)
+                weighted = values * pick(weights, draws)[:, None, rows]
+                total = total + weighted_sums(weighted, transposed(values))
             yield total

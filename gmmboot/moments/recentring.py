@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmmboot.arrays import Array, IntArray, apply, dot, transposed
+from gmmboot.arrays import Array, IntArray, apply, transposed
 from gmmboot.moments.columns import Columns
 from gmmboot.moments.fields import Field
 from gmmboot.moments.system import Average, Derived, Local, MomentSystem, Polynomial, Rows
@@ -80,7 +80,7 @@ class _RecentredRows(Rows):
         self.moments = base.moments + Field.of(sizes, None, -offset.mean[:, :, None])
 
     def _count(self, weights: Array) -> Array:
-        return dot(weights, self._sizes.values)[:, None, None]
+        return np.dot(weights, self._sizes.values[0])[:, None, None]
 
     def gradients(self, direction: Array) -> Field:
         gradients = self._base.gradients(direction)
