@@ -30,7 +30,7 @@ def quadratic_form_test(
     """Test that the mean of independent rows is zero, by n z̄'W z̄.
 
     The multiplier bootstrap needs no estimate of the covariance, and stays valid as the number of
-    columns grows with n (Pouzo 2015).
+    columns grows with n (Pouzo 2015). Beyond about √n columns it rejects too rarely.
 
     Parameters
     ----------
