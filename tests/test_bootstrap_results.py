@@ -199,6 +199,21 @@ def test_el_draws_make_the_moments_hold(data, options):
     assert (np.abs(res.model.momcond(res.params).sum(axis=0)) > 10 * stats.sem(sums)).any()
 
 
+@pytest.mark.parametrize("options", [{}, CLUSTER, {"cov_type": "HAC", "cov_kwds": {"maxlags": 3}}])
+def test_el_gives_no_j_for_counts_drawn_with_equal_probabilities(data, options):
+    res = gb.GMM.from_formula(IV, data).fit(**options)
+    own = res.bootstrap("el", reps=499, rng=0)
+    again = res.bootstrap("el", draws=own._engine.draws.get(0, 499))
+    assert again.jtest().pvalue == own.jtest().pvalue
+    unit = own._engine.unit
+    with pytest.warns(gb.GMMBootWarning, match="made with equal ones"):
+        boot = res.bootstrap("el", draws=plain.counts(unit.count, 499, picks=unit.picks))
+    for test in (boot.jtest(), boot.jtest(standardized=True)):
+        assert np.isnan([test.pvalue, test.critical_value()]).all()
+        assert "'centered'" in test.reason
+    assert "J never rejects" in words(boot.summary())
+
+
 def test_failed_draws_are_counted_warned_about_once_and_shown(data):
     frame = data.assign(rare=1.0 * (data.index < 3))
     res = gb.GMM.from_formula("y ~ x + rare", frame).fit()
@@ -377,8 +392,8 @@ def test_wild_draws_respect_bounds(data):
 @pytest.mark.parametrize("length", [68, 69])
 def test_block_multipliers_have_the_circular_long_run_variance(data, length):
     res = gb.GMM.from_formula("y ~ 1", data).fit()
-    draws = np.vstack([np.eye(240), -np.eye(240)])
+    draws = np.sqrt(240) * np.vstack([np.eye(240), -np.eye(240)])
     boot = res.bootstrap("multiplier", block="circular", block_length=length, draws=draws)
     sums = sum(np.roll(res.resid.to_numpy(), lag) for lag in range(length))
-    variance = ((boot.replicates["Intercept"] - data.y.mean()) ** 2).sum() / 2
+    variance = ((boot.replicates["Intercept"] - data.y.mean()) ** 2).mean()
     assert variance == pytest.approx(np.mean(sums**2) / length / 240)

@@ -96,6 +96,28 @@ def test_an_inefficient_j_has_the_weighted_chi_squared_law(data):
     assert test.pvalue == pytest.approx(test.pvalue_asymptotic, abs=4 * 0.5 / np.sqrt(99_999))
 
 
+def test_a_standardised_inefficient_j_keeps_its_skewed_law(data):
+    res = gb.GMM.from_formula(IV, data).fit(method="onestep")
+    plain_test, test = res.jtest(), res.jtest(standardized=True)
+    assert test.pvalue == pytest.approx(plain_test.pvalue)
+    boot = res.bootstrap("multiplier", reps=99_999, rng=0).jtest(standardized=True)
+    # With normal multipliers the replicates have exactly that law; the tolerances are 4 errors.
+    assert boot.replicates.mean() == pytest.approx(0, abs=4 / np.sqrt(99_999))
+    beyond = np.mean(boot.replicates > test.critical_value(0.01))
+    assert beyond == pytest.approx(0.01, abs=4 * np.sqrt(0.01 / 99_999))
+
+
+@pytest.mark.parametrize(("mean", "scale"), [(0, 3**-0.5), (0, 1.15), (0.2, 1)])
+def test_multipliers_on_the_wrong_scale_are_noticed(data, mean, scale):
+    res = gb.GMM.from_formula(IV, data).fit()
+    with pytest.raises(gb.GMMBootError, match="mean 0 and variance 1"):
+        res.bootstrap("multiplier", multipliers=lambda rng, size: rng.normal(mean, scale, size))
+    draws = np.random.default_rng(0).normal(mean, scale, (199, len(data)))
+    with pytest.warns(gb.GMMBootWarning, match="mean 0 and variance 1"):
+        boot = res.bootstrap("multiplier", draws=draws)
+    assert "Centre and scale" in " ".join(str(boot.summary()).split())
+
+
 def test_the_standardised_j(data):
     res = gb.GMM.from_formula(IV, data).fit()
     plain_test, boot = res.jtest(), res.bootstrap("multiplier", rng=0)

@@ -16,15 +16,17 @@ _LABELS = {
     "chi2": "chi2({:g})",
     "f": "F({:g}, {:g})",
     "mixture": "half chi2({:g}), half chi2({:g})",
+    "standardised": "standardised weighted chi2",
 }
 
 
 @dataclass(frozen=True)
 class Law:
-    """A scipy distribution by name, or one of two more.
+    """A scipy distribution by name, or one of three more.
 
-    "weighted" is Σ weight · χ²₁, with `shape` as the weights. "mixture" is an even mixture of
-    chi-squares, with `shape` as their degrees of freedom.
+    "weighted" is Σ weight · χ²₁, with `shape` as the weights, and "standardised" is that with mean
+    0 and variance 1. "mixture" is an even mixture of chi-squares, with `shape` as their degrees of
+    freedom.
     """
 
     family: str
@@ -43,7 +45,18 @@ class Law:
     def label(self) -> str:
         return _LABELS.get(self.family, "weighted chi2").format(*self.shape)
 
+    def mean_and_spread(self) -> tuple[float, float]:
+        """Of a chi-squared law, a mixture of them or a weighted sum."""
+        shape = np.array(self.shape)
+        if self.family == "weighted":
+            return shape.sum(), np.sqrt(2 * shape @ shape)
+        return shape.mean(), np.sqrt(2 * shape.mean() + shape.var())
+
     def sf(self, x: Any) -> Any:
+        if self.family == "standardised":
+            plain = Law("weighted", self.shape)
+            mean, spread = plain.mean_and_spread()
+            return plain.sf(mean + spread * x)
         if self.family == "mixture":
             return np.mean([stats.chi2.sf(x, df) for df in self.shape], axis=0)
         if self.family != "weighted":
@@ -51,6 +64,10 @@ class Law:
         return np.vectorize(lambda at: _weighted_sf(at, np.array(self.shape)), otypes=[float])(x)
 
     def isf(self, probability: float) -> float:
+        if self.family == "standardised":
+            plain = Law("weighted", self.shape)
+            mean, spread = plain.mean_and_spread()
+            return (plain.isf(probability) - mean) / spread
         if self.family == "mixture":
             high = stats.chi2.isf(probability, max(self.shape))
         elif self.family == "weighted":

@@ -12,7 +12,7 @@ from gmmboot.estimation.fit import Fit
 from gmmboot.estimation.gel import GELEstimator
 from gmmboot.inference import statistics
 from gmmboot.inference.laws import NORMAL, Law
-from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped
+from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped, withheld
 from gmmboot.resampling.perturbed import unexplained
 
 J_KINDS = ("ratio", "lm", "j")
@@ -77,14 +77,10 @@ def standardise(test: TestResult) -> TestResult:
     name = f"Standardised {test.name}"
     if law is None:
         return replace(test, name=name, statistic=np.nan)
-    shape = np.array(law.shape)
-    if law.family == "weighted":
-        mean, spread = shape.sum(), np.sqrt(2 * shape @ shape)
-    else:
-        mean, spread = shape.mean(), np.sqrt(2 * shape.mean() + shape.var())
-    base = asymptotic(name, (test.statistic - mean) / spread, test.df, NORMAL, test.reason)
+    mean, spread = law.mean_and_spread()
+    # A weighted sum stays skewed with any number of moments, if a few weights dominate.
+    limit = Law("standardised", law.shape) if law.family == "weighted" else NORMAL
+    base = asymptotic(name, (test.statistic - mean) / spread, test.df, limit, test.reason)
     if test.replicates is not None:
-        return bootstrapped(base, test.method, (test.replicates - mean) / spread, test._exhaustive)
-    if np.isnan(test.pvalue):
-        return replace(base, pvalue=np.nan, reason=test.reason, method=test.method)
-    return base
+        base = bootstrapped(base, test.method, (test.replicates - mean) / spread, test._exhaustive)
+    return withheld(base, test.method, test.reason) if np.isnan(test.pvalue) else base

@@ -103,9 +103,11 @@ class TestResult:
         return self._upper(alpha, np.abs if self.alternative == "two-sided" else np.positive)
 
     def _upper(self, alpha: float, orient: np.ufunc) -> float:
+        if np.isnan(self.pvalue):
+            return np.nan
         if self.replicates is not None:
             return Tail(orient(self.replicates), self._exhaustive).critical_value(alpha)
-        if self._law is None or np.isnan(self.pvalue):
+        if self._law is None:
             return np.nan
         return self._law.isf(alpha / 2 if orient is np.abs else alpha)
 

@@ -185,7 +185,8 @@ class MomentResults(Tabulated, Stored, LikelihoodModelResults):
         Parameters
         ----------
         standardized : bool
-            Compare (J − df) / √(2 df) with the normal, as suits many moments.
+            Compare (J − df) / √(2 df) with the normal, as suits many moments. A weighted sum is
+            standardised by its own mean and variance, and keeps its p-value.
 
         Returns
         -------
@@ -269,7 +270,7 @@ class MomentResults(Tabulated, Stored, LikelihoodModelResults):
         return asymptotic_test("lr", self._fitted, read_hypothesis(r_matrix, self._fitted))
 
     def score_test(self, r_matrix: Any) -> TestResult:
-        """The score test at the restricted estimate, with the same limit as `lr_test`.
+        """The score test at the restricted estimate, against its limit for this fit's weights.
 
         Parameters
         ----------

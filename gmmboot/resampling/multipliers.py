@@ -77,12 +77,23 @@ def check_multipliers(multipliers: str | Sampler) -> str | Sampler:
             f"{usage} This one does not take its randomness from rng, so its draws could not be "
             "repeated for the next test."
         )
-    if abs(first.mean()) > 0.05 or not 0.7 < first.var() < 1.5:
-        raise GMMBootError(
-            "Multipliers need mean 0 and variance 1, but a trial of this callable gave mean "
-            f"{first.mean():.2f} and variance {first.var():.2f}. Centre and scale them."
-        )
+    if fault := scale_fault(first, "a trial of this callable"):
+        raise GMMBootError(fault)
     return multipliers
+
+
+def scale_fault(draws: Array, source: str) -> str:
+    """A message if the draws clearly lack mean 0 or variance 1, which p-values rest on."""
+    if len(draws) < 20:
+        return ""
+    gaps = np.array([draws.mean(axis=1), np.mean(draws**2, axis=1) - 1])
+    # Errors come from the spread between draws, which allows heavy tails and dependent units.
+    if (np.abs(gaps.mean(axis=1)) < 0.03 + 6 * gaps.std(axis=1) / np.sqrt(len(draws))).all():
+        return ""
+    return (
+        f"Multipliers need mean 0 and variance 1, but {source} has mean {draws.mean():.2f} and "
+        f"variance {draws.var():.2f}. Centre and scale them."
+    )
 
 
 def sampler_of(multipliers: str | Sampler) -> Sampler:

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from gmmboot.arrays import Array
 from gmmboot.caching import cached_property
 from gmmboot.errors import EstimationError, listing, warn
 from gmmboot.estimation.constraints import Restriction
@@ -51,6 +52,10 @@ NO_NULL_WORLD = (
     "The null could not be imposed: it lies outside the bounds, the restricted fit did not "
     "converge, or no draw had a usable covariance. Try impose_null=False."
 )
+NOT_TILTED = (
+    "'el' makes the moments hold by drawing with unequal probabilities, and these draws were made "
+    "with equal ones, under which J never rejects. Leave draws out, or pass them to 'centered'."
+)
 INVALID_FOR_ZERO_JACOBIAN = (
     "This p-value is for comparison only: with a Jacobian of zero, {!r} rejects too often. "
     "'continuously_corrected' is valid."
@@ -91,10 +96,14 @@ class Engine:
                 return AllSigns(unit.count)
             sampler = sampler_of(plan.multipliers or self.method.multipliers)
         elif plan.method == "el":
-            probabilities = el_probabilities(self.fitted.fit, unit)
-            assert probabilities is not None
-            sampler = partial(unit.resample_with, probabilities)
+            sampler = partial(unit.resample_with, self._tilt)
         return self._random(sampler, MAIN)
+
+    @property
+    def _tilt(self) -> Array:
+        probabilities = el_probabilities(self.fitted.fit, self.unit)
+        assert probabilities is not None
+        return probabilities
 
     def _random(self, sampler: Sampler, stream: int) -> Draws:
         return RandomDraws(sampler, self.unit.count, self.plan.reps, self.plan.seed, stream)
@@ -138,8 +147,19 @@ class Engine:
             raise EstimationError(self.failure_note)
         if failures.any():
             warn(self.failure_note)
-        if self.caution:
-            warn(self.caution)
+        for note in filter(None, [self.caution, self._untilted]):
+            warn(note)
+
+    @cached_property
+    def _untilted(self) -> str:
+        """Set when counts given for 'el' are a million times likelier with equal probabilities.
+
+        That happens to the right counts less than once in a million.
+        """
+        if self.plan.method != "el" or self.plan.draws is None:
+            return ""
+        log_ratio = self.plan.draws.sum(axis=0) @ np.log(self.unit.count * self._tilt)
+        return NOT_TILTED if log_ratio < np.log(1e-6) else ""
 
     @property
     def failure_note(self) -> str:
@@ -197,6 +217,8 @@ class Engine:
         calibration = self.j_calibration
         replicates = calibration.overidentification(kind)
         test = self._counted(bootstrapped(base, name, replicates, calibration.draws.exhaustive))
+        if self._untilted:
+            return withheld(test, name, self._untilted)
         return replace(test, reason=self.caution) if self.caution else test
 
     def test(self, kind: str, restriction: Restriction, alternative: str = "larger") -> TestResult:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmmboot.arrays import Array
-from gmmboot.errors import GMMBootError, check_choice, check_flag, check_integer, check_memory
+from gmmboot.errors import GMMBootError, check_choice, check_flag, check_integer, check_memory, warn
 from gmmboot.estimation.gmm import GMMEstimator
 from gmmboot.formula.frames import as_numbers
 from gmmboot.inference.laws import Law
@@ -18,7 +18,7 @@ from gmmboot.models.bootstrapping.studentising import blocks_to_draw, clusters_t
 from gmmboot.models.dependence import Dependence
 from gmmboot.models.estimating import Fitted
 from gmmboot.resampling.methods import METHODS, el_probabilities
-from gmmboot.resampling.multipliers import check_multipliers
+from gmmboot.resampling.multipliers import check_multipliers, scale_fault
 from gmmboot.resampling.units import BLOCK_KINDS, BlockUnit, ClusterUnit, RowUnit, Unit, block_unit
 
 
@@ -127,6 +127,9 @@ def make_plan(fitted: Fitted, request: Request) -> Plan:
     if request.draws is not None:
         draws = _read_draws(request.draws, plan, unit)
         plan = replace(plan, draws=draws, reps=len(draws))
+        if METHODS[plan.method].multipliers and (fault := scale_fault(draws, "draws")):
+            warn(fault)
+            plan = replace(plan, notes=(*plan.notes, fault))
     if plan.method == "el":
         plan = _or_fallback(plan, fitted, unit)
     return replace(plan, seed=read_seed(request.rng))
@@ -243,7 +246,7 @@ def _read_draws(given: Any, plan: Plan, unit: Unit) -> Array:
 
 
 def _or_fallback(plan: Plan, fitted: Fitted, unit: Unit) -> Plan:
-    """Giurcanu and Presnell's theorem 7: give up on the moments when they clearly fail."""
+    """After Giurcanu and Presnell's theorem 7: give up on the moments when they clearly fail."""
     test, cause = fitted.jtest(), ""
     if test.df and test.pvalue < 1e-4:
         # An inefficient J is put on the chi-squared scale through its p-value.
