@@ -34,8 +34,8 @@ PAPER = {
 }
 PAPER_SAMPLES = 10_000
 SAMPLES = {100: 2000, 200: 1000, 400: 1000}
-# The coefficient of the first regressor in the projection of the omitted interaction.
-PROJECTION = 0.412
+# The first regressor's coefficient in the projection of the omitted interaction, by quadrature.
+PROJECTION = 0.40807
 
 
 def sample(rng, n, psi, spread):

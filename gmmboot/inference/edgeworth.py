@@ -27,12 +27,13 @@ class Edgeworth:
     gamma0 : Series
     skewness_term : float
         The error of the normal approximation that a wild bootstrap removes, if its multipliers
-        have third moment one ("mammen", "gamma").
+        have third moment one. The paper proves that for "gamma", and not for "mammen".
     misspecification_term : float
         The error that no wild bootstrap removes. The pairs bootstrap does.
     pvalues : DataFrame
         One-sided p-values, for the alternatives ``smaller`` and ``larger``: ``normal``, with the
-        ``skewness`` term, and ``corrected`` by both. They are cut off at 0 and 1.
+        ``skewness`` term, and ``corrected`` by both. They are NaN where the expansion leaves
+        [0, 1]. They show the size of the error; for a test, use the bootstrap.
     """
 
     tvalue: float
@@ -45,12 +46,13 @@ class Edgeworth:
     pvalues: pd.DataFrame
 
     def __repr__(self) -> str:
+        outside = self.pvalues.isna().to_numpy().any()
         return (
-            f"t = {self.tvalue:.4f}, kappa = {self.kappa:.4g}, gamma1 = {self.gamma1:.4g}\n"
+            f"t (HC0) = {self.tvalue:.4f}, kappa = {self.kappa:.4g}, gamma1 = {self.gamma1:.4g}\n"
             f"Skewness term (skewed multipliers remove it): {self.skewness_term:+.4f}\n"
             f"Misspecification term (they do not):          {self.misspecification_term:+.4f}\n"
             f"{self.pvalues.to_string(float_format='{:.4f}'.format)}"
-        )
+        ) + "\nNaN: the expansion is not a probability at this t." * bool(outside)
 
 
 def edgeworth(
@@ -72,8 +74,9 @@ def edgeworth(
     skewness = scale * kappa * (2 * t**2 + 1) / 6
     misspecification = -scale * (coupling * (t**2 + 1) - gamma1 * sigma**2)
     terms = np.cumsum([0.0, skewness, misspecification])
+    tails = np.array([stats.norm.cdf(t) + terms, stats.norm.sf(t) - terms])
     pvalues = pd.DataFrame(
-        np.clip([stats.norm.cdf(t) + terms, stats.norm.sf(t) - terms], 0.0, 1.0),
+        np.where((tails >= 0).all(axis=0), tails, np.nan),
         index=["smaller", "larger"],
         columns=["normal", "skewness", "corrected"],
     )

@@ -79,6 +79,15 @@ def test_edgeworth_transcribes_kline_and_santos(data, weights, formula):
     assert_allclose(found.pvalues["corrected"], [below, 1 - below], rtol=1e-9)
 
 
+def test_edgeworth_gives_no_pvalue_where_the_expansion_is_no_probability():
+    y = np.random.default_rng(0).lognormal(size=50)
+    res = gb.GMM.from_formula("y ~ 1", pd.DataFrame({"y": y})).fit()
+    found = res.edgeworth(([[1.0]], [y.mean() - 4 * res.bse.iloc[0]]))
+    assert found.skewness_term > stats.norm.sf(4)
+    assert found.pvalues["skewness"].isna().all()
+    assert "not a probability" in repr(found)
+
+
 @pytest.mark.parametrize("term", ["skewness_term", "misspecification_term"])
 def test_edgeworth_terms_predict_the_error_of_the_normal(term):
     """y is regressed on x alone, in a design where only one term is not zero."""
