@@ -135,6 +135,50 @@ def test_a_formula_that_is_not_quadratic(method):
     assert "gives J only" in boot.t_test("a = 0").reason
 
 
+def sloping_down():
+    """y falls with x, so `y ~ {t}**2 * x` is fitted at t = 0, where its Jacobian is zero."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.standard_normal((400, 5)), columns=["a", "b", "c", "x", "y"])
+    frame["x"] += frame.a + frame.b + frame.c
+    slope = (frame.x @ frame.y) / (frame.x @ frame.x)
+    return frame.assign(y=frame.y - (slope + 0.05) * frame.x)
+
+
+def squared_slope(params, frame):
+    residual = frame.y - np.asarray(params)[0] ** 2 * frame.x
+    return frame[["a", "b", "c"]].to_numpy() * residual.to_numpy()[:, None]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("route", ["formula", "function"])
+@pytest.mark.parametrize("start", [0.3, 1e-13, 0.0])
+def test_draws_leave_an_estimate_at_which_the_jacobian_vanishes(start, route, method):
+    frame, draws = sloping_down(), plain.counts(400, 8)
+    model = gb.GMM.from_formula("y ~ {t}**2 * x", frame, "0 + a + b + c")
+    if route == "function":
+        model = gb.GMM.from_function(squared_slope, frame, {"t": start})
+    with pytest.warns(gb.GMMBootWarning, match="singular at the estimate"):
+        res = model.fit([start], inv_weights=np.eye(3), maxiter=2, wargs={"centered": False})
+    assert res.converged
+    assert res.bse.isna().all()
+    assert res.jval == pytest.approx(dense_j(lambda at: squared_slope(at, frame), 1, 3), rel=1e-6)
+    assert res.bootstrap(reps=9, rng=0).method == "continuously_corrected"
+
+    def drawn(at, count):
+        slope = plain.derivative(lambda t: squared_slope(t, frame).mean(axis=0), at)
+        offset = squared_slope([0], frame).mean(axis=0) + (method != "corrected") * slope @ at
+        return np.repeat(squared_slope(at, frame), count, axis=0) - offset
+
+    expected = [dense_j(lambda at, c=count: drawn(at, c), 1, 3) for count in draws]
+    assert_allclose(res.bootstrap(method, draws=draws).jtest().replicates, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("right", ["{s=1} * {t=1} * x", "({s=0.3} + {t=0.1})**2 * x"])
+def test_a_ridge_of_estimates_is_still_refused(right):
+    with pytest.raises(gb.EstimationError, match="not identified"):
+        gb.GMM.from_formula(f"y ~ {right}", sloping_down(), "a + b + c").fit()
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_linear_model_is_refused(data, method):
     with pytest.raises(gb.GMMBootError, match="linear model"):

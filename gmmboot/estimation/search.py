@@ -64,6 +64,28 @@ def is_flat(objective: Weighted, params: Array, size: float) -> bool:
     return not (full_rank[0] and np.linalg.norm(bends) < 0.25 * np.sqrt(size))
 
 
+def is_held_by_bending(objective: Weighted, params: Array) -> bool:
+    """Whether a minimum is strict although, in some direction, the moments have no slope."""
+    model = _quadratic_model(objective, params, np.zeros(1, dtype=np.intp))
+    assert model.hessians is not None
+    root, strict = inverse_root(_half_hessian(model))
+    if not strict[0]:
+        return False
+    _, slopes, directions = np.linalg.svd(model.slope[0] @ root[0].T)
+    level = directions[slopes < 1e-4] @ root[0]
+    bends = np.einsum("li,kij,lj->lk", level, model.hessians[0], level)
+    # This is one over the cosine between the moments and their bending. Along a ridge of equally
+    # good estimates, that cosine is zero but for rounding.
+    secants = np.linalg.norm(bends, axis=1) * np.linalg.norm(model.constant)
+    return bool(len(level) and secants.max() < 1e4)
+
+
+def _half_hessian(model: Polynomial) -> Array:
+    assert model.hessians is not None
+    bend = np.einsum("bk,bkij->bij", model.constant, model.hessians)
+    return transposed(model.slope) @ model.slope + bend
+
+
 def _quadratic_model(objective: Weighted, params: Array, draws: Array) -> Polynomial:
     """The weighted moments to second order, as a function of the move from `params`."""
     local = objective.average.take(draws).at(params)
@@ -88,8 +110,7 @@ def _distant_starts(model: Polynomial) -> tuple[Array, Array]:
     assert model.hessians is not None
     hessians, p = model.hessians, model.slope.shape[2]
     # Lines are spread evenly in two metrics: that of the local minimum, and that of the bending.
-    bend = np.einsum("bk,bkij->bij", model.constant, hessians)
-    near = transposed(inverse_root(transposed(model.slope) @ model.slope + bend)[0])
+    near = transposed(inverse_root(_half_hessian(model))[0])
     far = whitener(hessians.reshape(len(hessians), -1, p))[0]
     lines = np.concatenate([near @ _directions(p), far @ _directions(p)], axis=2)
     lines = lines[..., :1] if p == 1 else lines
@@ -162,7 +183,9 @@ def _promising(
     """Descend on the model, which costs no pass over the rows, and keep the distinct low ends."""
     identity = np.eye(model.constant.shape[1])[None]
     ends = Solver().minimise(Weighted(model, identity), moves, owners)
-    images = apply(model.slope[owners], ends.params)
+    # The slope alone cannot measure a move, as it may be zero.
+    change = model.take(owners).at(ends.params).mean - model.constant[owners]
+    images = np.concatenate([change, apply(model.slope[owners], ends.params)], axis=1)
     elsewhere = dot(images, images) > 1e-8 * values[owners]
     # The model is only approximate, so a minimum that it puts somewhat higher is still tried.
     keep = np.flatnonzero(elsewhere & (ends.value < 4 * values[owners]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ GAUSS_NEWTON_TOLERANCE = 1e-15
 FORESIGHT_TOLERANCE = 1e-5
 # When rounding noise stops the line search, a promise this small still counts as converged.
 NOISE_TOLERANCE = 1e-7
+SHORTEST_STEP = 1e-14
 
 
 class Point(NamedTuple):
@@ -106,7 +107,7 @@ class Solver:
                 values[finished] -= step.promise[finished]
             stalled = noisy & (length[active] < 0.01)
             converged[active[done | stalled]] = True
-            active = active[~(done | stalled) & (length[active] > 1e-14)]
+            active = active[~(done | stalled) & (length[active] > SHORTEST_STEP)]
             if not len(active):
                 break
 
@@ -129,7 +130,13 @@ class Solver:
                 kept[moved] = new[better]
             length[moved] = np.minimum(4 * length[moved], 1.0)
             length[active[~better]] /= 4
-        return Solution(params, values, converged)
+        found = Solution(params, values, converged)
+        # Where the Jacobian vanishes, no Gauss-Newton step is short enough, even at a minimum.
+        stuck = np.flatnonzero(~converged & (length <= SHORTEST_STEP))
+        if len(stuck) and (self.cautious or self.patience) and self.patience < self.max_iterations:
+            at_once = replace(self, patience=0, cautious=False)
+            found.update(stuck, at_once.minimise(objective, params[stuck], draws[stuck]))
+        return found
 
     def minimise_from_either(self, objective: Objective, first: Array, second: Array) -> Solution:
         """Descend from `first`, and also from `second` where that is lower to begin with."""

@@ -70,7 +70,7 @@ def expansion(fitted: Fitted, hypothesis: Any) -> Edgeworth:
 def compare_j(one: Fitted, other: Fitted) -> TestResult:
     fewer, more = sorted((one, other), key=lambda fitted: fitted.fit.j_df)
     df = more.fit.j_df - fewer.fit.j_df
-    usable = all(f.fit.efficient and not f.spec.zero_jacobian for f in (one, other))
+    usable = all(f.fit.efficient and not f.zero_jacobian for f in (one, other))
     if not (df and usable and np.array_equal(one.spec.rows, other.spec.rows)):
         raise GMMBootError(
             "The difference between two J statistics is chi-squared only for efficient fits to the "

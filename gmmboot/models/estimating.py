@@ -16,7 +16,7 @@ from gmmboot.estimation.fit import Errors, Fit
 from gmmboot.estimation.gmm import Estimator, GMMEstimator
 from gmmboot.estimation.objectives import Weighted
 from gmmboot.estimation.problem import Failure
-from gmmboot.estimation.search import is_flat
+from gmmboot.estimation.search import is_flat, is_held_by_bending
 from gmmboot.inference import limits
 from gmmboot.inference.laws import NORMAL, Law
 from gmmboot.inference.testresult import TestResult, asymptotic
@@ -33,6 +33,10 @@ OUTSIDE_HULL = (
 SLOW_RATE = (
     "The Jacobian is zero under the null, so the estimates converge at the fourth root of n and "
     "are not normal: they have no standard errors or t statistics."
+)
+NO_SLOPE = (
+    "The Jacobian is singular at the estimate, which only second derivatives identify, so there "
+    "are no standard errors or t statistics. For J, bootstrap by 'continuously_corrected'."
 )
 
 
@@ -60,7 +64,18 @@ class Fitted:
     @property
     def no_inference(self) -> str:
         """Why the coefficients have no standard errors or tests, if they have none."""
-        return SLOW_RATE if self.spec.zero_jacobian else ""
+        return SLOW_RATE if self.spec.zero_jacobian else NO_SLOPE * self.zero_jacobian
+
+    @cached_property
+    def zero_jacobian(self) -> bool:
+        """Whether the model says that the Jacobian vanishes, or it does at the estimate."""
+        fit, estimator = self.fit, self.fit.estimator
+        if self.spec.zero_jacobian or not estimator.search:
+            return self.spec.zero_jacobian
+        if not isinstance(estimator, GMMEstimator) or estimator.continuous or self.at_bounds:
+            return False
+        with np.errstate(all="ignore"):
+            return is_held_by_bending(Weighted(fit.problem.average, fit.estimate.root), fit.params)
 
     @property
     def allows_misspecification(self) -> bool:
@@ -76,7 +91,7 @@ class Fitted:
             test = limits.j_test(self.fit, kind)
         if self.fits_exactly and test.df:
             return asymptotic(test.name, np.nan, test.df, None, FITS_EXACTLY)
-        if not self.spec.zero_jacobian or not test.df:
+        if not self.zero_jacobian or not test.df:
             return test
         # Dovonon and Renault (2013): the limit for one parameter, and a bound for more.
         q = self.spec.system.n_moments
@@ -214,7 +229,7 @@ def check_fit(fitted: Fitted) -> Fitted:
             f"Rows {listing(rows)} have leverage 1, as a row alone in its category does, and "
             f"{fitted.cov_type} divides by one minus the leverage. Use HC0 or HC1, or drop them."
         )
-    if not (fit.has_full_rank[0] or spec.zero_jacobian):
+    if not (fit.has_full_rank[0] or fitted.zero_jacobian):
         involved = _involved(fit.estimate.root[0] @ fit.jacobian[0])
         remedy = "" if spec.system.is_linear else " Other start values may also help."
         raise EstimationError(
@@ -235,11 +250,13 @@ def check_fit(fitted: Fitted) -> Fitted:
         )
     if fitted.fits_exactly:
         notes.append(FITS_EXACTLY)
-    elif not (spec.zero_jacobian or fitted.reliable.all()):
+    elif not (fitted.zero_jacobian or fitted.reliable.all()):
         notes.append(
             f"The variance of {listing(names[~fitted.reliable])} is zero, negative or undefined, "
             "so it is left out. A cluster's own dummy, or multiway clustering, can cause this."
         )
+    if fitted.no_inference == NO_SLOPE:
+        warn(NO_SLOPE)
     for note in notes:
         warn(note)
     return replace(fitted, notes=(*fitted.notes, *notes))

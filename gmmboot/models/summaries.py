@@ -196,7 +196,7 @@ def _j_notes(fitted: Fitted, test: TestResult) -> list[str]:
 def _bootstrap_notes(engine: Engine, test: TestResult, alpha: float) -> list[str]:
     plan, method = engine.plan, engine.method
     notes = [*plan.notes, *filter(None, [engine.failure_note])]
-    if method.zero_jacobian and not engine.fitted.spec.zero_jacobian:
+    if method.zero_jacobian and not engine.fitted.zero_jacobian:
         notes.append(
             "J's asymptotic p-value assumes a Jacobian of full rank; at zero it is invalid."
         )

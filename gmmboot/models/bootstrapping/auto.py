@@ -44,7 +44,7 @@ class Choice(NamedTuple):
 
 def choose(fitted: Fitted, unit: Unit) -> Choice:
     fit, dependence = fitted.fit, fitted.dependence
-    if fitted.spec.zero_jacobian:
+    if fitted.zero_jacobian:
         return Choice("continuously_corrected", "continuously_corrected")
     if dependence.is_time_series:
         return Choice("centered", "centered")

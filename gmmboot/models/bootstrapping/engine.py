@@ -123,7 +123,7 @@ class Engine:
 
     def _calibrate(self, method: Method, fit: Fit, draws: Draws, impose_null: bool) -> Calibration:
         if method.world is not None:
-            j_only = method.zero_jacobian or self.fitted.spec.zero_jacobian
+            j_only = method.zero_jacobian or self.fitted.zero_jacobian
             return Refitted(method.world(fit, self.unit, draws), self.runner, j_only)
         if method.name == "wild":
             return Wild(WildDesign(fit, self.unit, draws), self.runner, impose_null)
@@ -196,9 +196,7 @@ class Engine:
     @property
     def caution(self) -> str:
         """Set when J's p-value is given although it is known to be invalid."""
-        invalid = self.fitted.spec.zero_jacobian and not (
-            self.method.zero_jacobian or self.method.no_j
-        )
+        invalid = self.fitted.zero_jacobian and not (self.method.zero_jacobian or self.method.no_j)
         return INVALID_FOR_ZERO_JACOBIAN.format(self.plan.method) if invalid else ""
 
     @property
