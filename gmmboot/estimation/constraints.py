@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from gmmboot.moments.system import Average, Local, Polynomial
 
 @dataclass(frozen=True)
 class Restriction:
-    """The hypothesis ``function(θ) = target``."""
+    """The hypothesis ``function(θ) = target``, whose rows may have `denominators`."""
 
     function: Average | Callable[[Array], Local]
     target: Array
+    denominators: Callable[[Array], Local] | None = None
 
     @classmethod
     def linear(cls, matrix: Array, target: Array) -> Restriction:
@@ -44,6 +46,12 @@ class Restriction:
         """The same function, with the target that one parameter vector meets."""
         return self.moved_to(self.target + self.at(params).mean[0])
 
+    def without_poles(self) -> Restriction | None:
+        """The gaps times their denominators, if they have any: steps cannot cross a pole."""
+        if self.denominators is None:
+            return None
+        return Restriction(partial(_product, self.at, self.denominators), 0 * self.target)
+
     def restore(self, params: Array, basis: Array) -> Array:
         """Move to a nearby point, in the metric of `basis`, that meets it; NaN if none is found."""
         for _ in range(50):
@@ -59,6 +67,20 @@ class Restriction:
         # A zero target at θ = 0 has no scale to be small against, so a vanishing move also counts.
         met |= (np.abs(move) < 1e-14).all(axis=1)
         return np.where((met & full_rank)[:, None], params, np.nan)
+
+
+def _product(
+    first: Callable[[Array], Local], second: Callable[[Array], Local], params: Array
+) -> Local:
+    one, other = first(params), second(params)
+
+    def curvature(direction: Array) -> Array:
+        mixed = transposed(one.jacobian) @ (direction[..., None] * other.jacobian)
+        own = one.curvature(direction * other.mean) + other.curvature(direction * one.mean)
+        return own + mixed + transposed(mixed)
+
+    jacobian = one.jacobian * other.mean[..., None] + other.jacobian * one.mean[..., None]
+    return Local(one.mean * other.mean, jacobian, curvature)
 
 
 @dataclass(frozen=True)

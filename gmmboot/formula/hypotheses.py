@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,16 +17,21 @@ from gmmboot.errors import GMMBootError, listing, suggest
 from gmmboot.moments.equations import Expansion
 from gmmboot.moments.symbolic import compile_function
 from gmmboot.moments.system import Local
+from gmmboot.moments.trees import names_in
 
 _PLACEHOLDER = "param__{}"
 
 
 @dataclass(frozen=True)
 class NonlinearFunctions:
-    """Functions of the parameters at `positions`, with exact derivatives."""
+    """Functions of the parameters at `positions`, with exact derivatives.
+
+    `denominators` holds the product of what each divides by, if any divides by a parameter.
+    """
 
     functions: tuple[Callable[[Sequence[Array], int], Expansion], ...]
     positions: tuple[int, ...]
+    denominators: NonlinearFunctions | None = None
 
     def __call__(self, params: Array) -> Local:
         n_draws, p = params.shape
@@ -116,8 +121,28 @@ def _parse_nonlinear(text: str, names: Sequence[str]) -> tuple[NonlinearFunction
                 )
             sides = [part.left, *part.comparators]
         gaps += [f"({ast.unparse(side)}) - ({ast.unparse(sides[-1])})" for side in sides[:-1]]
-    functions = tuple(compile_function(gap, list(used)) for gap in gaps)
-    return NonlinearFunctions(functions, tuple(used.values())), np.zeros(len(gaps))
+
+    def compiled(texts: list[str]) -> NonlinearFunctions:
+        functions = tuple(compile_function(each, list(used)) for each in texts)
+        return NonlinearFunctions(functions, tuple(used.values()))
+
+    result = compiled(gaps)
+    divisors = [dict.fromkeys(_divisors(ast.parse(gap, mode="eval").body)) for gap in gaps]
+    if any(divisors):
+        result = replace(result, denominators=compiled([" * ".join(d) or "1" for d in divisors]))
+    return result, np.zeros(len(gaps))
+
+
+def _divisors(node: ast.expr) -> Iterator[str]:
+    """What sums and products divide by, leaving out numbers."""
+    if isinstance(node, ast.UnaryOp):
+        yield from _divisors(node.operand)
+    elif isinstance(node, ast.BinOp) and not isinstance(node.op, ast.Pow):
+        yield from _divisors(node.left)
+        if not isinstance(node.op, ast.Div):
+            yield from _divisors(node.right)
+        elif names_in(node.right):
+            yield f"({ast.unparse(node.right)})"
 
 
 def _check_names(tree: ast.AST, text: str, used: dict[str, int], names: Sequence[str]) -> None:

@@ -242,10 +242,12 @@ class ScoreBootstrap(Linearised):
 
     def compare(self, kind: str, restriction: Restriction) -> Comparison:
         fit = self.fit
-        found = fit.restricted(restriction, fit.weighted)
-        if not found.converged[0]:
-            return np.nan, np.full(self.draws.reps, np.nan)
+        # An exactly identified fit has no weight of its own, so CUE's may as well be updated.
+        updated = getattr(fit.estimator, "continuous", False) and not fit.j_df
+        found = fit.restricted(restriction, None if updated else fit.weighted)
         null = replace(fit, estimate=replace(fit.estimate, params=found.params))
+        if not found.converged[0] or _has_saturated(fit, null):
+            return np.nan, np.full(self.draws.reps, np.nan)
         slope = restriction.at(found.params).jacobian
         loadings = slope @ null.bread
         scores = null.rows.moments.mapped(loadings)
@@ -260,6 +262,12 @@ class ScoreBootstrap(Linearised):
             observed = self._observed(kind, restriction)
         task = Studentised.of(fit, self.unit, self.draws, scores, True, statistic)
         return observed, task.run(self.runner)
+
+
+def _has_saturated(fit: Fit, null: Fit) -> bool:
+    """Whether the Jacobian has all but vanished under the null, leaving scores that are noise."""
+    slopes = (fit.estimate.root @ null.jacobian @ fit.whitener)[0]
+    return not np.isfinite(slopes).all() or np.linalg.svd(slopes, compute_uv=False)[-1] < 1e-6
 
 
 def _fixed_form(form: Array, gaps: Array, cov: Array) -> Array:

@@ -23,8 +23,9 @@ SINGULAR = (
 )
 NOT_RESTRICTED = (
     "There is no restricted estimate to compare with: the optimiser did not converge under the "
-    "hypothesis or found a lower minimum than the fit's, the weight matrix is singular, or for GEL "
-    "zero is outside the convex hull of the moments. wald_test needs no restricted estimate."
+    "hypothesis, found a lower minimum than the fit's or one where the moments shrink to nothing, "
+    "the weight matrix is singular, or for GEL zero is outside the convex hull of the moments. "
+    "wald_test needs no restricted estimate."
 )
 OUTSIDE_HULL = "Zero is outside the convex hull of the moments at these parameters."
 

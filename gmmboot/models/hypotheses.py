@@ -31,7 +31,7 @@ def read_hypothesis(hypothesis: Any, fitted: Fitted, joint: bool = True) -> Rest
     if isinstance(function, np.ndarray):
         restriction = Restriction.linear(function, target)
     else:
-        restriction = Restriction(function, target)
+        restriction = Restriction(function, target, function.denominators)
     with np.errstate(all="ignore"):
         gap = restriction.at(fitted.fit.params)
     if not (np.isfinite(gap.mean).all() and np.isfinite(gap.jacobian).all()):

@@ -57,7 +57,10 @@ def _restate(results: Any) -> GMMResults:
     else:
         spec, repeats = models.specify(model, params)
         spec = models.placed(spec, model, repeats)
-        fit = GMM._of(spec).fit(params, method="onestep", **_covariance(results, spec))
+        # The estimate is the same. But under a hypothesis, a fixed weight would reward a growing
+        # dispersion for shrinking the scores.
+        method = "cue" if len(spec.equations) != 1 else "onestep"
+        fit = GMM._of(spec).fit(params, method=method, **_covariance(results, spec))
     moved = np.abs(fit.params.to_numpy() - params) - 1e-8 * np.abs(params)
     if not fit.converged or (moved > MOST_DISAGREEMENT * fit.bse.to_numpy()).any():
         raise GMMBootError(
