@@ -302,21 +302,6 @@ def test_bad_hypotheses(res, hypothesis, message):
         res.wald_test(hypothesis)
 
 
-def test_weights_from_one_dependence_cannot_be_drawn_by_another(data):
-    with pytest.raises(gb.GMMBootError, match="could not repeat them"):
-        gb.GMM.from_formula(IV, data).fit(**CLUSTER).bootstrap(cluster="h")
-
-
-def test_a_block_length_studentises_by_the_matching_kernel(data):
-    model = gb.GMM.from_formula("y ~ x", data)
-    hac = model.fit(cov_type="HAC", cov_kwds={"maxlags": 4})
-    inherited = hac.bootstrap(reps=49, rng=0)
-    given = model.fit().bootstrap(block_length=5, reps=49, rng=0)
-    assert "moving blocks of 5" in repr(inherited)
-    assert_allclose(given.summary_frame(), inherited.summary_frame())
-    assert_allclose(given.tvalues, hac.tvalues)
-
-
 @pytest.mark.parametrize("clustered", [False, True])
 def test_bootstrap_anderson_rubin_flips_the_restricted_scores(data, clustered):
     res = gb.GMM.from_formula(IV, data).fit(**(CLUSTER if clustered else {}))

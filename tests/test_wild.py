@@ -215,3 +215,11 @@ def test_multiway_draws_the_dimension_with_fewest_clusters_unless_told(data):
 def test_a_nonlinear_model_is_refused(data):
     with pytest.raises(gb.GMMBootError, match="use 'multiplier'"):
         gb.GMM.from_formula(data=data, **EXPONENTIAL).fit().bootstrap("wild")
+
+
+def test_stepdown_is_never_bolder_than_the_restricted_tests():
+    boot = gb.GMM.from_formula(OLS, simulated(clusters=5)).fit(**CLUSTER).bootstrap(rng=0)
+    table = boot.stepdown()
+    assert_allclose(table["pvalue"], boot.pvalues)
+    assert (table["pvalue_adjusted"] >= boot.pvalues).all()
+    assert np.isinf(table[["lower", "upper"]]).all().all()

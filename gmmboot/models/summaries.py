@@ -79,7 +79,7 @@ def of_bootstrap(
     ]
     test = engine.jtest("ratio")
     tables = [extras.coefficients or Table(header, rows), *_tests([test], True), *extras.tables]
-    notes = [*_model_notes(engine.analytic), *_j_notes(engine.analytic, test), *extras.notes]
+    notes = [*_model_notes(engine.analytic), *_j_notes(engine.like_draws, test), *extras.notes]
     notes += _bootstrap_notes(engine, test, alpha)
     facts = [*_model_facts(engine.analytic, None), *extras.facts, *_bootstrap_facts(engine, test)]
     return Summary(title or f"{extras.title} bootstrap results", facts, tables, notes)
@@ -196,6 +196,8 @@ def _j_notes(fitted: Fitted, test: TestResult) -> list[str]:
 def _bootstrap_notes(engine: Engine, test: TestResult, alpha: float) -> list[str]:
     plan, method = engine.plan, engine.method
     notes = [*plan.notes, *filter(None, [engine.failure_note])]
+    if engine.like_draws is not engine.analytic:
+        notes.append("J, LR and score are from a fit whose kernel matches the blocks.")
     if method.zero_jacobian and not engine.fitted.zero_jacobian:
         notes.append(
             "J's asymptotic p-value assumes a Jacobian of full rank; at zero it is invalid."

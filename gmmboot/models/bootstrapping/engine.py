@@ -28,7 +28,7 @@ from gmmboot.inference.pvalues import Tail
 from gmmboot.inference.sets import ConfidenceSet, data_landmarks, invert, invert_costly
 from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped, withheld
 from gmmboot.models.bootstrapping.plan import Plan
-from gmmboot.models.bootstrapping.studentising import studentised
+from gmmboot.models.bootstrapping.studentising import reweighted, studentised
 from gmmboot.models.diagnostics import first_stages
 from gmmboot.models.estimating import Fitted
 from gmmboot.models.hypotheses import asymptotic_test, coefficient
@@ -77,6 +77,11 @@ class Engine:
             self.analytic = self.fitted = replace(self.analytic, fit=_searched(fit))
         self._tests: dict[int, TestResult] = {}
         self._sets: dict[tuple[int, float], ConfidenceSet] = {}
+
+    @cached_property
+    def like_draws(self) -> Fitted:
+        """The fit that J is for: `analytic`, with weights of the kind that the draws have."""
+        return reweighted(self.analytic) if self.method.world else self.analytic
 
     @property
     def multipliers(self) -> str | Sampler | None:
@@ -208,7 +213,7 @@ class Engine:
         )
 
     def jtest(self, kind: str) -> TestResult:
-        base, name = self.analytic.jtest(kind), self.plan.j_method
+        base, name = self.like_draws.jtest(kind), self.plan.j_method
         reason = METHODS[name].no_j or ON_BOUND * bool(self.fitted.at_bounds)
         if not base.df or np.isnan(base.statistic) or reason:
             return withheld(base, name, reason if base.df and reason else base.reason)
@@ -220,7 +225,10 @@ class Engine:
         return replace(test, reason=self.caution) if self.caution else test
 
     def test(self, kind: str, restriction: Restriction, alternative: str = "larger") -> TestResult:
-        base, name = asymptotic_test(kind, self.fitted, restriction, alternative), self.plan.method
+        fitted, name = self.fitted, self.plan.method
+        if kind in ("lr", "score") and self.method.world:
+            fitted = reweighted(fitted)
+        base = asymptotic_test(kind, fitted, restriction, alternative)
         if self.no_coefficients:
             unknown = asymptotic(base.name, np.nan, base.df, None, alternative=alternative)
             return withheld(unknown, name, self.no_coefficients)

@@ -75,5 +75,12 @@ def family(engine: Engine, positions: list[int], alpha: float) -> pd.DataFrame:
         single = [Tail(d, exhaustive).pvalue(abs(x)) for x, d in zip(t, draws.T, strict=True)]
         half = se * Tail(draws.max(axis=1), exhaustive).critical_value(alpha)
         adjusted = step_down(t, draws, exhaustive)
-        table = np.column_stack([t, single, adjusted, estimate - half, estimate + half])
+        lower, upper = estimate - half, estimate + half
+        if engine.calibration.imposes_null:
+            # Unrestricted draws can be the bolder, and an adjustment must never add significance.
+            single = [engine.coefficient_test(j).pvalue for j in usable]
+            adjusted = np.maximum(adjusted, single)
+            hulls = np.array([engine.inverted(j, alpha).hull for j in usable])
+            lower, upper = np.fmin(lower, hulls[:, 0]), np.fmax(upper, hulls[:, 1])
+        table = np.column_stack([t, single, adjusted, lower, upper])
     return pd.DataFrame(table, index=names[usable], columns=columns).reindex(names[positions])

@@ -312,6 +312,8 @@ class BootstrapResults(Tabulated, Stored):
     def stepdown(self, names: Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Romano-Wolf p-values and simultaneous intervals, from the unrestricted draws.
 
+        Where the null is imposed, they are never below `pvalues` or inside `conf_int`.
+
         Parameters
         ----------
         names : list of str, optional

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gmmboot.errors import GMMBootError
+from gmmboot.errors import EstimationError, GMMBootError
 from gmmboot.estimation.fit import Fit
 from gmmboot.estimation.gmm import GMMEstimator
 from gmmboot.estimation.kernels import KERNELS
-from gmmboot.estimation.samples import Sample
+from gmmboot.estimation.problem import Failure
+from gmmboot.estimation.samples import KernelSample, Sample
 from gmmboot.models.dependence import (
     Dependence,
     check_time_series,
@@ -26,13 +27,17 @@ def clusters_to_draw(fitted: Fitted, cluster: Any, keeps_multiway: bool) -> tupl
     """The clusters to studentise by, and which of their dimensions is drawn."""
     own = fitted.dependence
     if cluster is None:
-        # MacKinnon, Nielsen and Webb (2021) advise drawing the dimension with fewest clusters.
-        return own, int(np.argmin([codes.max() for codes in own.clusters]))
+        return own, _fewest(own)
     asked = read_clusters(cluster, fitted.spec)
     same = [k for k, codes in enumerate(own.clusters) if np.array_equal(codes, asked.clusters[0])]
     if same and len(asked.clusters) == 1 and (keeps_multiway or len(own.clusters) == 1):
         return own, same[0]
-    return asked, 0
+    return asked, _fewest(asked)
+
+
+def _fewest(dependence: Dependence) -> int:
+    """MacKinnon, Nielsen and Webb (2021) advise drawing the dimension with fewest clusters."""
+    return int(np.argmin([codes.max() for codes in dependence.clusters]))
 
 
 def blocks_to_draw(fitted: Fitted, block_length: Any) -> tuple[Dependence, int]:
@@ -40,12 +45,18 @@ def blocks_to_draw(fitted: Fitted, block_length: Any) -> tuple[Dependence, int]:
     own, n = fitted.dependence, len(fitted.spec.rows)
     if not own.is_time_series:
         check_time_series(fitted.spec, "a block bootstrap")
-    elif block_length is None:
+    elif block_length is None or (own.block_length and str(block_length) == "auto"):
         kernel = KERNELS.get(own.kernel, KERNELS["bartlett"])
         return own, own.block_length or min(kernel.block_length(own.maxlags or 0), n // 2)
     bartlett = Dependence(kernel="bartlett", automatic=isinstance(block_length, str | None))
     automatic = with_bandwidth(bartlett, fitted.fit.rows.moments.dense()[0]).maxlags or 0
     length = read_block_length(block_length, n, int(automatic) + 1)
+    if own.block_length not in (0, length):
+        raise GMMBootError(
+            f"block_length is {length}, but the fit's estimates and errors come from "
+            f"{own.describe()}, which those draws could not repeat. Leave block_length out, or "
+            f"fit again with block_length={length}."
+        )
     # Blocks of length l estimate a variance as the Bartlett kernel does with l − 1 lags.
     return (own if own.block_length else replace(bartlett, maxlags=length - 1)), length
 
@@ -85,3 +96,20 @@ def studentised(fitted: Fitted, dependence: Dependence) -> Fitted:
         cov_type="cluster" if dependence.clusters else "HAC",
         reported_se=None,
     )
+
+
+def reweighted(fitted: Fitted) -> Fitted:
+    """The fit with its weights from the kernel that it is studentised by, if they were another's.
+
+    Each resample takes its weights from its own blocks, and J, LR and score depend on them.
+    """
+    fit = fitted.fit
+    if fit.efficient or not (fit.estimator.efficient and type(fit.problem.sample) is KernelSample):
+        return fitted
+    again = fit.refit(replace(fit.problem, sample=fit.problem.units), fit.params)
+    if again.estimate.failures[0]:
+        cause = Failure(again.estimate.failures[0]).cause
+        raise EstimationError(
+            f"The fit with weights that match the blocks failed: {cause}. Use shorter blocks."
+        )
+    return replace(fitted, fit=again)
