@@ -175,3 +175,35 @@ def test_quadratic_form():
         gb.quadratic_form_test(values, -weight)
     with pytest.raises(gb.GMMBootError, match="missing or infinite"):
         gb.quadratic_form_test(np.where(values > 9, np.nan, values))
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (gb.GMM, {"method": "cue"}),
+        (gb.GMM, {"method": "cue", **CLUSTER}),
+        (gb.GEL, {"method": "et"}),
+        (gb.GEL, {"block_length": 4}),
+    ],
+)
+def test_score_draws_of_an_updated_objective_do_not_grow_with_a_false_null(data, kind, options):
+    res = kind.from_formula(IV, data).fit(**options)
+    boot = res.bootstrap("multiplier", impose_null=True, reps=9999, rng=0)
+    near, far = (boot.lr_test(([0, 0, 1], res.params["d"] + k * res.bse["d"])) for k in (0.1, 6))
+    # The mean of chi-squared on one degree of freedom; its simulation error is 0.014.
+    assert near.replicates.mean() == pytest.approx(1, abs=0.06)
+    assert far.replicates.mean() < 1.06
+
+
+def test_anderson_rubin_draws_repeat_a_homoskedastic_covariance(data):
+    frame = data.assign(y=data.d + (data.y - data.y.mean()) * data.z1.abs())
+    tests = []
+    for formula, null in (("y ~ 0 + d", "d = 1"), ("y ~ exp({b}) * d", "b = 0")):
+        res = gb.GMM.from_formula(formula, frame, "0 + z1").fit(cov_type="nonrobust")
+        tests.append(res.bootstrap("multiplier", reps=9999, rng=0).anderson_rubin(null))
+    squares = (frame.y - frame.d) ** 2
+    expected = np.mean(squares * frame.z1**2) / squares.mean() / np.mean(frame.z1**2)
+    assert expected > 2
+    # Four simulation errors. The linear form's own variance in each draw adds a term of order 1/n.
+    assert tests[1].replicates.mean() == pytest.approx(expected, rel=4 * np.sqrt(2 / 9999))
+    assert tests[0].pvalue == pytest.approx(tests[1].pvalue, abs=0.05)

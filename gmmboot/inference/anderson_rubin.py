@@ -107,12 +107,13 @@ class AndersonRubin:
         direction = np.linalg.solve(spread.matrix(), problem.average.at(params).mean[..., None])
         # Kleibergen's Jacobian is uncorrelated with the moments, even where it is weak.
         nuisance = (problem.average.at(params).jacobian - spread.slope(direction[..., 0])) @ free
-        field, fixed = rows.moments, None
+        field, statistic = rows.moments, partial(_perturbed_statistic, nuisance)
         if self._is_f:
             # The residual rides along as a last score, so that each draw has its own variance.
             field = Field.of(np.concatenate([field.dense(), rows.residuals[0].value[:, None]], 1))
-            fixed = problem.gram
-        statistic = partial(_perturbed_statistic, nuisance, fixed)
+            statistic = partial(_with_own_variance, nuisance, problem.gram)
+        elif self._estimator.homoskedastic:
+            statistic = partial(_with_fixed_cov, nuisance, self._fit.size[0] * spread.matrix())
         task = Studentised.of(self._fit, source.unit, source.draws, field, False, statistic)
         return np.asarray(self._scaled(task.run(source.runner)))
 
@@ -158,9 +159,16 @@ class AndersonRubin:
             return invert(margin, centre, scale, FINE, landmarks, smooth=smooth)
 
 
-def _perturbed_statistic(nuisance: Array, gram: Array | None, sums: Array, cov: Array) -> Array:
-    if gram is not None:
-        sums, cov = sums[:, :-1], cov[:, -1:, -1:] * gram
+def _with_own_variance(nuisance: Array, gram: Array | None, sums: Array, cov: Array) -> Array:
+    assert gram is not None
+    return _perturbed_statistic(nuisance, sums[:, :-1], cov[:, -1:, -1:] * gram)
+
+
+def _with_fixed_cov(nuisance: Array, fixed: Array, sums: Array, cov: Array) -> Array:
+    return _perturbed_statistic(nuisance, sums, fixed)
+
+
+def _perturbed_statistic(nuisance: Array, sums: Array, cov: Array) -> Array:
     root, usable = inverse_root(cov)
     white = root @ sums[..., None]
     value = dot(white[..., 0], white[..., 0])

@@ -13,8 +13,9 @@ from gmmboot.arrays import Array, IntArray, apply, dot, sandwich
 from gmmboot.caching import cached_property
 from gmmboot.estimation.constraints import Restriction
 from gmmboot.estimation.fit import Fit, standard_errors
+from gmmboot.estimation.gel import GELEstimator
 from gmmboot.estimation.problem import Failure, record
-from gmmboot.estimation.spread import Robust
+from gmmboot.estimation.spread import Homoskedastic, Robust
 from gmmboot.inference import statistics
 from gmmboot.inference.statistics import STUDENTISERS, Estimates
 from gmmboot.resampling.draws import Draws
@@ -242,9 +243,9 @@ class ScoreBootstrap(Linearised):
 
     def compare(self, kind: str, restriction: Restriction) -> Comparison:
         fit = self.fit
+        continuous = getattr(fit.estimator, "continuous", False)
         # An exactly identified fit has no weight of its own, so CUE's may as well be updated.
-        updated = getattr(fit.estimator, "continuous", False) and not fit.j_df
-        found = fit.restricted(restriction, None if updated else fit.weighted)
+        found = fit.restricted(restriction, None if continuous and not fit.j_df else fit.weighted)
         null = replace(fit, estimate=replace(fit.estimate, params=found.params))
         if not found.converged[0] or _has_saturated(fit, null):
             return np.nan, np.full(self.draws.reps, np.nan)
@@ -258,8 +259,14 @@ class ScoreBootstrap(Linearised):
             statistic = STUDENTISERS[kind]
             observed = statistic(scores.total(fit.problem.sample.weights), cov)[0]
         else:
-            statistic = partial(_fixed_form, statistics.limiting_form(kind, fit, restriction))
             observed = self._observed(kind, restriction)
+            if continuous or isinstance(fit.estimator, GELEstimator):
+                # These objectives take S at the restricted estimate, so the draws must too.
+                own = Homoskedastic if fit.errors.homoskedastic else Robust
+                weighting = own(fit.problem, null.rows, fit.errors.centring).matrix()
+                statistic = partial(_fixed_cov, fit.size[0] * sandwich(loadings, weighting))
+            else:
+                statistic = partial(_fixed_form, statistics.limiting_form(kind, fit, restriction))
         task = Studentised.of(fit, self.unit, self.draws, scores, True, statistic)
         return observed, task.run(self.runner)
 
@@ -268,6 +275,10 @@ def _has_saturated(fit: Fit, null: Fit) -> bool:
     """Whether the Jacobian has all but vanished under the null, leaving scores that are noise."""
     slopes = (fit.estimate.root @ null.jacobian @ fit.whitener)[0]
     return not np.isfinite(slopes).all() or np.linalg.svd(slopes, compute_uv=False)[-1] < 1e-6
+
+
+def _fixed_cov(fixed: Array, gaps: Array, cov: Array) -> Array:
+    return statistics.quadratic(gaps, fixed)
 
 
 def _fixed_form(form: Array, gaps: Array, cov: Array) -> Array:
