@@ -1,5 +1,6 @@
 """Drawing other clusters or blocks than the fit's."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import IV
@@ -20,6 +21,7 @@ def test_statistics_that_depend_on_the_weights_match_the_blocks(data, method):
     for name in ("lr_test", "score_test"):
         found, expected = (getattr(each, name)("d = 0.1") for each in (boot, matching))
         assert found.statistic == pytest.approx(expected.statistic)
+    assert boot.bse.isna().all()
     assert "matches the blocks" in " ".join(str(boot.summary()).split())
 
 
@@ -59,3 +61,20 @@ def test_a_block_length_studentises_by_the_matching_kernel(data):
     assert "moving blocks of 5" in repr(inherited)
     assert_allclose(given.summary_frame(), inherited.summary_frame())
     assert_allclose(given.tvalues, hac.tvalues)
+
+
+def test_one_drawn_dimension_serves_only_studentised_statistics(data):
+    boot = gb.GMM.from_formula(IV, data).fit().bootstrap(cluster=["g", "h"], reps=19, rng=0)
+    for test in (boot.jtest(), boot.lr_test("d = 0"), boot.score_test("d = 0")):
+        assert np.isnan(test.pvalue)
+        assert "asymptotic p-value" in test.reason
+    assert np.isfinite(boot.lr_test("d = 0").pvalue_asymptotic)
+    assert boot.bse.isna().all()
+    with pytest.warns(gb.GMMBootWarning, match="no 'percentile' interval"):
+        assert boot.conf_int(method="percentile").isna().all().all()
+
+
+def test_a_flat_kernel_gets_longer_blocks_than_bartletts(data):
+    res = gb.GMM.from_formula(IV, data).fit(weights_method="flatkernel", wargs={"maxlag": 3})
+    # Seven weights of one are as noisy as blocks of 7 / (2/3).
+    assert "blocks of 10" in repr(res.bootstrap(reps=9, rng=0))

@@ -79,7 +79,7 @@ def of_bootstrap(
     ]
     test = engine.jtest("ratio")
     tables = [extras.coefficients or Table(header, rows), *_tests([test], True), *extras.tables]
-    notes = [*_model_notes(engine.analytic), *_j_notes(engine.like_draws, test), *extras.notes]
+    notes = [*_model_notes(engine.analytic), *_j_notes(engine.j_fitted, test), *extras.notes]
     notes += _bootstrap_notes(engine, test, alpha)
     facts = [*_model_facts(engine.analytic, None), *extras.facts, *_bootstrap_facts(engine, test)]
     return Summary(title or f"{extras.title} bootstrap results", facts, tables, notes)
@@ -195,9 +195,7 @@ def _j_notes(fitted: Fitted, test: TestResult) -> list[str]:
 
 def _bootstrap_notes(engine: Engine, test: TestResult, alpha: float) -> list[str]:
     plan, method = engine.plan, engine.method
-    notes = [*plan.notes, *filter(None, [engine.failure_note])]
-    if engine.like_draws is not engine.analytic:
-        notes.append("J, LR and score are from a fit whose kernel matches the blocks.")
+    notes = [*plan.notes, *filter(None, [engine.failure_note, engine.no_spread])]
     if method.zero_jacobian and not engine.fitted.zero_jacobian:
         notes.append(
             "J's asymptotic p-value assumes a Jacobian of full rank; at zero it is invalid."
@@ -205,11 +203,12 @@ def _bootstrap_notes(engine: Engine, test: TestResult, alpha: float) -> list[str
     if engine.no_coefficients:
         return notes if engine.fitted.no_inference else [*notes, engine.no_coefficients]
 
+    multiway = len(plan.dependence.clusters) > 1
     if method.assumes_correct_model and np.fmin(test.pvalue, test.pvalue_asymptotic) <= 0.05:
         notes.append(
             f"J rejects at 5%{'' if test.pvalue <= 0.05 else ' asymptotically'}, and "
             f"{plan.method!r} assumes a correct model, so its coefficient p-values are unreliable. "
-            "'pairs' stays valid under misspecification."
+            f"'pairs' stays valid under misspecification{', by one cluster dimension' * multiway}."
         )
     few = bool(plan.dependence.clusters) and engine.unit.count < MANY_CLUSTERS
     if few and plan.method == "multiplier" and not plan.impose_null:

@@ -50,7 +50,7 @@ def choose(fitted: Fitted, unit: Unit) -> Choice:
         return Choice("centered", "centered")
     wild = allows_wild(fitted)
     # An inefficient J is not studentised, and with few clusters signs make its tail too thin.
-    unstudentised = bool(dependence.clusters and fit.j_df and not fit.efficient)
+    unstudentised = len(dependence.clusters) == 1 and fit.j_df > 0 and not fit.efficient
     by_wild = Choice("wild", "wild", "normal" if unstudentised else "")
     if wild and (len(dependence.clusters) > 1 or not fit.j_df):
         return by_wild

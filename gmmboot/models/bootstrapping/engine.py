@@ -28,7 +28,7 @@ from gmmboot.inference.pvalues import Tail
 from gmmboot.inference.sets import ConfidenceSet, data_landmarks, invert, invert_costly
 from gmmboot.inference.testresult import TestResult, asymptotic, bootstrapped, withheld
 from gmmboot.models.bootstrapping.plan import Plan
-from gmmboot.models.bootstrapping.studentising import reweighted, studentised
+from gmmboot.models.bootstrapping.studentising import has_other_kernel, reweighted, studentised
 from gmmboot.models.diagnostics import first_stages
 from gmmboot.models.estimating import Fitted
 from gmmboot.models.hypotheses import asymptotic_test, coefficient
@@ -51,6 +51,19 @@ NOT_PIVOTAL = (
 NO_NULL_WORLD = (
     "The null could not be imposed: it lies outside the bounds, the restricted fit did not "
     "converge, or no draw had a usable covariance. Try impose_null=False."
+)
+ONE_DIMENSION = (
+    "The draws vary one of the cluster dimensions, so the replicates spread too little to give "
+    "standard errors or intervals by themselves. Each draw's t statistic allows for that."
+)
+OTHER_KERNEL = (
+    "The draws take their weights from the blocks, and the fit from another kernel, so J, LR and "
+    "score are from a refit that matches the blocks, and the replicates give no standard errors "
+    "or intervals by themselves. Each draw's t statistic allows for that."
+)
+NOT_STUDENTISED = (
+    "The draws vary one of the cluster dimensions, which serves only statistics that the multiway "
+    "covariance studentises. Use the asymptotic p-value, or fit in two steps with these clusters."
 )
 NOT_TILTED = (
     "'el' makes the moments hold by drawing with unequal probabilities, and these draws were made "
@@ -79,9 +92,22 @@ class Engine:
         self._sets: dict[tuple[int, float], ConfidenceSet] = {}
 
     @cached_property
-    def like_draws(self) -> Fitted:
-        """The fit that J is for: `analytic`, with weights of the kind that the draws have."""
-        return reweighted(self.analytic) if self.method.world else self.analytic
+    def j_fitted(self) -> Fitted:
+        """The fit that J is for: `analytic`, with weights of the kind that its draws have."""
+        return reweighted(self.analytic) if METHODS[self.plan.j_method].world else self.analytic
+
+    @property
+    def no_spread(self) -> str:
+        """Why the replicates do not vary as the estimates do, if they do not."""
+        if len(self.plan.dependence.clusters) > 1:
+            return ONE_DIMENSION
+        return OTHER_KERNEL if self.method.world and has_other_kernel(self.fitted.fit) else ""
+
+    @property
+    def _unstudentised(self) -> str:
+        """Why J, LR and score have no p-value, if they need the spread that the draws lack."""
+        multiway = len(self.plan.dependence.clusters) > 1
+        return NOT_STUDENTISED if multiway and not self.fitted.fit.efficient else ""
 
     @property
     def multipliers(self) -> str | Sampler | None:
@@ -213,15 +239,15 @@ class Engine:
         )
 
     def jtest(self, kind: str) -> TestResult:
-        base, name = self.like_draws.jtest(kind), self.plan.j_method
+        base, name = self.j_fitted.jtest(kind), self.plan.j_method
         reason = METHODS[name].no_j or ON_BOUND * bool(self.fitted.at_bounds)
         if not base.df or np.isnan(base.statistic) or reason:
             return withheld(base, name, reason if base.df and reason else base.reason)
         calibration = self.j_calibration
         replicates = calibration.overidentification(kind)
         test = self._counted(bootstrapped(base, name, replicates, calibration.draws.exhaustive))
-        if self._untilted:
-            return withheld(test, name, self._untilted)
+        if reason := self._untilted or self._unstudentised:
+            return withheld(test, name, reason)
         return replace(test, reason=self.caution) if self.caution else test
 
     def test(self, kind: str, restriction: Restriction, alternative: str = "larger") -> TestResult:
@@ -240,6 +266,8 @@ class Engine:
             and self.analytic.allows_misspecification
         ):
             return withheld(base, name, NOT_PIVOTAL.format(name))
+        if kind in ("lr", "score") and self._unstudentised:
+            return withheld(base, name, self._unstudentised)
         observed, replicates = self.calibration.compare(kind, restriction)
         if self.calibration.imposes_null and np.isnan(replicates).all():
             return withheld(base, name, NO_NULL_WORLD)

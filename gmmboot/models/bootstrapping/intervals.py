@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gmmboot.arrays import Array
+from gmmboot.errors import warn
 from gmmboot.inference import intervals
 from gmmboot.inference.pvalues import Tail, step_down
 from gmmboot.inference.sets import ConfidenceSet
@@ -31,6 +32,9 @@ def limits(engine: Engine, method: str, alpha: float) -> Array:
         ends = intervals.percentile_t(
             estimate, fit.se[0], calibration.t_replicates, alpha, symmetric, exhaustive
         )
+    elif engine.no_spread:
+        warn(f"There is no {method!r} interval. {engine.no_spread} Use the default interval.")
+        ends = np.full((len(estimate), 2), np.nan)
     else:
         kept = calibration.replicates
         # Moving blocks centre the draws a little away from the estimate.

@@ -144,10 +144,12 @@ class BootstrapResults(Tabulated, Stored):
         Returns
         -------
         DataFrame
-            NaN where a Jacobian of zero leaves it without meaning.
+            NaN where it does not estimate the estimates' covariance, as with a Jacobian of zero or
+            multiway clusters. The summary says why.
         """
-        valid = self.replicates.dropna()
-        if self._engine.method.zero_jacobian or self._engine.fitted.no_inference or len(valid) < 2:
+        engine, valid = self._engine, self.replicates.dropna()
+        meaningless = engine.method.zero_jacobian or engine.fitted.no_inference or engine.no_spread
+        if meaningless or len(valid) < 2:
             return pd.DataFrame(np.nan, index=self._names, columns=self._names)
         return valid.cov()
 

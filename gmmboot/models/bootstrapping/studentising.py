@@ -46,8 +46,7 @@ def blocks_to_draw(fitted: Fitted, block_length: Any) -> tuple[Dependence, int]:
     if not own.is_time_series:
         check_time_series(fitted.spec, "a block bootstrap")
     elif block_length is None or (own.block_length and str(block_length) == "auto"):
-        kernel = KERNELS.get(own.kernel, KERNELS["bartlett"])
-        return own, own.block_length or min(kernel.block_length(own.maxlags or 0), n // 2)
+        return own, own.block_length or min(_as_noisy(own), n // 2)
     bartlett = Dependence(kernel="bartlett", automatic=isinstance(block_length, str | None))
     automatic = with_bandwidth(bartlett, fitted.fit.rows.moments.dense()[0]).maxlags or 0
     length = read_block_length(block_length, n, int(automatic) + 1)
@@ -59,6 +58,14 @@ def blocks_to_draw(fitted: Fitted, block_length: Any) -> tuple[Dependence, int]:
         )
     # Blocks of length l estimate a variance as the Bartlett kernel does with l − 1 lags.
     return (own if own.block_length else replace(bartlett, maxlags=length - 1)), length
+
+
+def _as_noisy(dependence: Dependence) -> int:
+    """The block length whose variance estimate is as noisy as the kernel's."""
+    weights = dependence.lag_weights
+    if weights is None:
+        return KERNELS[dependence.kernel].block_length(dependence.maxlags or 0)
+    return max(round((2 * weights @ weights - weights[0] ** 2) / KERNELS["bartlett"].mass), 1)
 
 
 def _is_same(one: Dependence, other: Dependence) -> bool:
@@ -98,13 +105,19 @@ def studentised(fitted: Fitted, dependence: Dependence) -> Fitted:
     )
 
 
+def has_other_kernel(fit: Fit) -> bool:
+    """Whether the weights come from one kernel, and the errors from another."""
+    by_kernel = fit.estimator.efficient and type(fit.problem.sample) is KernelSample
+    return by_kernel and not fit.efficient
+
+
 def reweighted(fitted: Fitted) -> Fitted:
     """The fit with its weights from the kernel that it is studentised by, if they were another's.
 
     Each resample takes its weights from its own blocks, and J, LR and score depend on them.
     """
     fit = fitted.fit
-    if fit.efficient or not (fit.estimator.efficient and type(fit.problem.sample) is KernelSample):
+    if not has_other_kernel(fit):
         return fitted
     again = fit.refit(replace(fit.problem, sample=fit.problem.units), fit.params)
     if again.estimate.failures[0]:
