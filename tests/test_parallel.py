@@ -161,6 +161,19 @@ def test_progress(res, capsys, monkeypatch):
     assert "/999" in capsys.readouterr().err
 
 
+def test_a_search_shows_one_bar_and_not_one_for_each_null_value(res, capsys, monkeypatch):
+    boot = res.bootstrap("wild", reps=39, rng=0, progress=True)
+    test = boot.anderson_rubin("d = 0")
+    capsys.readouterr()
+    boot.conf_set("d")
+    test.conf_set()
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(runner, "SECONDS_BEFORE_PROGRESS", 0.0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    boot.conf_int()
+    assert "interval/s" in capsys.readouterr().err
+
+
 LONG_RUN = """
 import signal, numpy as np, gmmboot as gb
 signal.signal(signal.SIGINT, signal.default_int_handler)

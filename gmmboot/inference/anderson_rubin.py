@@ -98,7 +98,7 @@ class AndersonRubin:
         n, q = self._fit.size[0], self._fit.problem.system.n_moments
         return (n - q) / self.df * value / (n - value) if self._is_f else value
 
-    def _replicates(self, params: Array, restriction: Restriction) -> Array:
+    def _replicates(self, params: Array, restriction: Restriction, repeated: bool) -> Array:
         assert self._multipliers is not None
         problem, source = self._problem, self._multipliers
         rows = problem.system.at(params)
@@ -109,22 +109,25 @@ class AndersonRubin:
         nuisance = (problem.average.at(params).jacobian - spread.slope(direction[..., 0])) @ free
         field, statistic = rows.moments, partial(_perturbed_statistic, nuisance)
         if self._is_f:
+            assert problem.gram is not None
             # The residual rides along as a last score, so that each draw has its own variance.
             field = Field.of(np.concatenate([field.dense(), rows.residuals[0].value[:, None]], 1))
             statistic = partial(_with_own_variance, nuisance, problem.gram)
         elif self._estimator.homoskedastic:
             statistic = partial(_with_fixed_cov, nuisance, self._fit.size[0] * spread.matrix())
         task = Studentised.of(self._fit, source.unit, source.draws, field, False, statistic)
-        return np.asarray(self._scaled(task.run(source.runner)))
+        return np.asarray(
+            self._scaled(task.run(source.runner.repeated if repeated else source.runner))
+        )
 
-    def _compare(self, target: Array | float) -> tuple[float, Array | None]:
+    def _compare(self, target: Array | float, repeated: bool = False) -> tuple[float, Array | None]:
         restriction = self._restriction.moved_to(target)
         params, value = self._minimum(restriction)
         if self._multipliers is None:
             return float(self._scaled(value)), None
         if np.isnan(value):
             return np.nan, np.full(self._multipliers.draws.reps, np.nan)
-        return float(self._scaled(value)), self._replicates(params, restriction)
+        return float(self._scaled(value)), self._replicates(params, restriction, repeated)
 
     def test(self) -> TestResult:
         value, replicates = self._compare(self._restriction.target)
@@ -147,7 +150,7 @@ class AndersonRubin:
         critical = self._law.isf(alpha)
 
         def margin(target: float) -> float:
-            value, replicates = self._compare(target)
+            value, replicates = self._compare(target, repeated=True)
             if self._multipliers is None or replicates is None:
                 return critical - value
             return Tail(replicates, self._multipliers.draws.exhaustive).margin(value, alpha)
@@ -159,8 +162,7 @@ class AndersonRubin:
             return invert(margin, centre, scale, FINE, landmarks, smooth=smooth)
 
 
-def _with_own_variance(nuisance: Array, gram: Array | None, sums: Array, cov: Array) -> Array:
-    assert gram is not None
+def _with_own_variance(nuisance: Array, gram: Array, sums: Array, cov: Array) -> Array:
     return _perturbed_statistic(nuisance, sums[:, :-1], cov[:, -1:, -1:] * gram)
 
 

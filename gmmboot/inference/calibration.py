@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -83,7 +84,9 @@ class Calibration(ABC):
 
     def curve(self, restriction: Restriction) -> Callable[[float], Comparison]:
         """The t test of one restriction, as a function of its target."""
-        return lambda value: self.compare("t", restriction.moved_to(value))
+        repeated = copy(self)
+        repeated.runner = self.runner.repeated
+        return lambda value: repeated.compare("t", restriction.moved_to(value))
 
     def _observed(self, kind: str, restriction: Restriction) -> float:
         return statistics.statistic(kind, self.fit, restriction)[0]
@@ -199,7 +202,7 @@ class Wild(Refitted):
         estimate = (matrix @ self.fit.params[0])[0]
         se = standard_errors(sandwich(matrix, self.fit.cov))[0, 0]
         truths = np.vstack([self.fit.params, self._restricted(restriction.moved_to(estimate + se))])
-        effects, cov = self.design.contrasts(matrix, truths, self.runner)
+        effects, cov = self.design.contrasts(matrix, truths, self.runner.repeated)
 
         def at(value: float) -> Comparison:
             steps = np.array([1.0, (value - estimate) / se])

@@ -52,8 +52,15 @@ class Tail:
         return float(np.partition(self.valid, count - rank)[count - rank]) if rank else np.inf
 
     def margin(self, statistic: float, alpha: float) -> float:
-        """Continuous in the data, and positive exactly where the p-value exceeds `alpha`."""
-        return self.critical_value(alpha) - self._lowered(statistic) if len(self.valid) else np.nan
+        """Continuous in the data, and positive exactly where the p-value exceeds `alpha`.
+
+        If most draws failed it is NaN, unless no values of theirs could make the test reject.
+        """
+        if 2 * len(self.valid) >= len(self.replicates):
+            return self.critical_value(alpha) - self._lowered(statistic)
+        least = Tail(np.where(np.isnan(self.replicates), 0.0, self.replicates), self.exhaustive)
+        margin = least.margin(statistic, alpha)
+        return margin if len(self.valid) and margin >= 0 else np.nan
 
 
 def pvalue(statistic: float, replicates: Array, alternative: str, exhaustive: bool) -> float:

@@ -171,8 +171,8 @@ def bootstrapped(
         probability = np.nan
         reason = (
             f"The statistic could not be computed in {failed} of {len(replicates)} draws: a "
-            "covariance was singular, or a restricted fit did not converge. Test fewer "
-            "restrictions, or use method='multiplier', which refits nothing."
+            "covariance was singular or not positive, or a restricted fit did not converge. Test "
+            "fewer restrictions. Except with multiway clusters, method='multiplier' refits nothing."
         )
     changes = {"pvalue": probability, "replicates": replicates, "reason": reason, "method": method}
     return TestResult(**{**base.__dict__, **changes, "_exhaustive": exhaustive})

@@ -242,6 +242,7 @@ def _bootstrap_notes(engine: Engine, test: TestResult, alpha: float) -> list[str
         if found is not None and not (found.is_interval and found.is_bounded):
             shape = "empty" if found.is_empty else "unbounded" if found.is_interval else "disjoint"
             notes.append(f"The confidence set of {name} is {shape}: {found}.")
+    notes += [note for (_, level), note in engine.failed_searches.items() if level == alpha]
     kind = "inverts the test" if plan.impose_null else "is symmetric percentile-t"
     return [f"Studentisation: {_studentisation(engine)}. The interval {kind}.", *notes]
 

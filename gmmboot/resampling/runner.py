@@ -5,8 +5,8 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -59,8 +59,8 @@ class Runner:
         """Call ``task(start, stop)`` on every chunk, and join each of its outputs."""
         _reuse_freed_memory()
         outputs: list[Array] = []
-        began, bar, done = time.monotonic(), None, 0
-        with ExitStack() as stack:
+        done = 0
+        with self.counting(work.reps, "draw") as show, ExitStack() as stack:
             # Threads beat BLAS's own on these shapes, and one BLAS thread rounds the same always.
             stack.enter_context(_controller().limit(limits=1, user_api="blas"))
             for parts in self._results(task, work, stack):
@@ -68,14 +68,30 @@ class Runner:
                 for output, part in zip(outputs, parts, strict=True):
                     output[done : done + len(part)] = part
                 done += len(parts[0])
-                if bar is None and self._wants_bar(time.monotonic() - began):
-                    from tqdm.auto import tqdm
-
-                    bar = tqdm(total=work.reps, unit="draw", leave=bool(self.progress))
-                    stack.enter_context(bar)
-                if bar is not None:
-                    bar.update(done - bar.n)
+                show(done)
         return outputs
+
+    @property
+    def repeated(self) -> Runner:
+        """The runner for one of many runs, each of which should not leave a bar behind."""
+        return replace(self, progress=None) if self.progress else self
+
+    @contextmanager
+    def counting(self, total: int, unit: str) -> Iterator[Callable[[int], None]]:
+        """Gives a function to call with the number done, which shows a bar if one is wanted."""
+        began, bar = time.monotonic(), None
+
+        def show(done: int) -> None:
+            nonlocal bar
+            if bar is None and self._wants_bar(time.monotonic() - began):
+                from tqdm.auto import tqdm
+
+                bar = stack.enter_context(tqdm(total=total, unit=unit, leave=bool(self.progress)))
+            if bar is not None:
+                bar.update(done - bar.n)
+
+        with ExitStack() as stack:
+            yield show
 
     def _wants_bar(self, seconds: float) -> bool:
         if self.progress is not None:

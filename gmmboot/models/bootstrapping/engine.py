@@ -53,13 +53,13 @@ NO_NULL_WORLD = (
     "converge, or no draw had a usable covariance. Try impose_null=False."
 )
 ONE_DIMENSION = (
-    "The draws vary one of the cluster dimensions, so the replicates spread too little to give "
-    "standard errors or intervals by themselves. Each draw's t statistic allows for that."
+    "The draws vary one of the cluster dimensions, so they give no standard errors, and only "
+    "studentised intervals."
 )
 OTHER_KERNEL = (
     "The draws take their weights from the blocks, and the fit from another kernel, so J, LR and "
-    "score are from a refit that matches the blocks, and the replicates give no standard errors "
-    "or intervals by themselves. Each draw's t statistic allows for that."
+    "score are from a refit that matches the blocks, and the draws give no standard errors, and "
+    "only studentised intervals."
 )
 NOT_STUDENTISED = (
     "The draws vary one of the cluster dimensions, which serves only statistics that the multiway "
@@ -90,6 +90,7 @@ class Engine:
             self.analytic = self.fitted = replace(self.analytic, fit=_searched(fit))
         self._tests: dict[int, TestResult] = {}
         self._sets: dict[tuple[int, float], ConfidenceSet] = {}
+        self.failed_searches: dict[tuple[int, float], str] = {}
 
     @cached_property
     def j_fitted(self) -> Fitted:
@@ -300,27 +301,33 @@ class Engine:
         return self.calibration.curve(coefficient(position, self.fitted.fit.params.size))
 
     def inverted(self, position: int, alpha: float) -> ConfidenceSet:
-        if (position, alpha) not in self._sets:
-            curve, fit = self.curve(position), self.fitted.fit
+        """Raises EstimationError if the search fails."""
+        key = position, alpha
+        if key not in self._sets and key not in self.failed_searches:
+            try:
+                self._sets[key] = self._invert(position, alpha)
+            except EstimationError as error:
+                name = self.fitted.spec.param_names[position]
+                self.failed_searches[key] = f"There is no interval for {name}. {error}"
+        if key in self.failed_searches:
+            raise EstimationError(self.failed_searches[key])
+        return self._sets[key]
 
-            def margin(value: float) -> float:
-                if not fit.allows(position, value):
-                    return -1.0
-                observed, replicates = curve(value)
-                if 2 * np.isnan(replicates).sum() > len(replicates):
-                    return np.nan
-                return Tail(np.abs(replicates), self.draws.exhaustive).margin(abs(observed), alpha)
+    def _invert(self, position: int, alpha: float) -> ConfidenceSet:
+        curve, fit = self.curve(position), self.fitted.fit
 
-            centre, scale = fit.params[0, position], fit.se[0, position]
-            if self.calibration.has_cheap_curve:
-                found = invert(margin, centre, scale)
-            else:
-                landmarks = data_landmarks(fit, coefficient(position, fit.params.size))
-                weak = any(stage.is_weak for stage in first_stages(self.analytic).values())
-                search = invert if weak else invert_costly
-                found = search(margin, centre, scale, landmarks=landmarks)
-            self._sets[position, alpha] = found
-        return self._sets[position, alpha]
+        def margin(value: float) -> float:
+            if not fit.allows(position, value):
+                return -1.0
+            observed, replicates = curve(value)
+            return Tail(np.abs(replicates), self.draws.exhaustive).margin(abs(observed), alpha)
+
+        centre, scale = fit.params[0, position], fit.se[0, position]
+        if self.calibration.has_cheap_curve:
+            return invert(margin, centre, scale)
+        landmarks = data_landmarks(fit, coefficient(position, fit.params.size))
+        weak = any(stage.is_weak for stage in first_stages(self.analytic).values())
+        return (invert if weak else invert_costly)(margin, centre, scale, landmarks=landmarks)
 
 
 def _searched(fit: Fit) -> Fit:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from gmmboot.arrays import Array
-from gmmboot.errors import warn
+from gmmboot.errors import EstimationError, warn
 from gmmboot.inference import intervals
 from gmmboot.inference.pvalues import Tail, step_down
 from gmmboot.inference.sets import ConfidenceSet
@@ -26,7 +28,7 @@ def limits(engine: Engine, method: str, alpha: float) -> Array:
     if not usable.any():
         return np.full((len(estimate), 2), np.nan)
     if method == "inversion" and calibration.imposes_null:
-        return np.array([(np.nan, np.nan) if s is None else s.hull for s in sets(engine, alpha)])
+        return _hulls(sets(engine, alpha))
     if method in ("symmetric", "equal_tailed", "inversion"):
         symmetric, exhaustive = method != "equal_tailed", engine.draws.exhaustive
         ends = intervals.percentile_t(
@@ -58,10 +60,28 @@ def one_set(engine: Engine, position: int, alpha: float) -> ConfidenceSet | None
     return ConfidenceSet((tuple(limits(engine, "symmetric", alpha)[position].tolist()),))
 
 
+def _hulls(found: list[ConfidenceSet | None]) -> Array:
+    return np.array([(np.nan, np.nan) if each is None else each.hull for each in found])
+
+
+def sets_of(engine: Engine, positions: Sequence[int], alpha: float) -> list[ConfidenceSet | None]:
+    """As `one_set`, but a search that fails costs only its own coefficient's set."""
+    found: list[ConfidenceSet | None] = []
+    with engine.runner.repeated.counting(len(positions), "interval") as show:
+        for position in positions:
+            try:
+                found.append(one_set(engine, position, alpha))
+            except EstimationError as error:
+                warn(str(error))
+                found.append(None)
+            show(len(found))
+    return found
+
+
 def sets(engine: Engine, alpha: float) -> list[ConfidenceSet | None]:
     """The default set of each coefficient, where it has one."""
     if engine.calibration.imposes_null:
-        return [one_set(engine, j, alpha) for j in range(engine.fitted.fit.params.size)]
+        return sets_of(engine, range(engine.fitted.fit.params.size), alpha)
     ends = limits(engine, "symmetric", alpha).tolist()
     return [None if np.isnan(low) else ConfidenceSet(((low, high),)) for low, high in ends]
 
@@ -84,7 +104,7 @@ def family(engine: Engine, positions: list[int], alpha: float) -> pd.DataFrame:
             # Unrestricted draws can be the bolder, and an adjustment must never add significance.
             single = [engine.coefficient_test(j).pvalue for j in usable]
             adjusted = np.maximum(adjusted, single)
-            hulls = np.array([engine.inverted(j, alpha).hull for j in usable])
+            hulls = _hulls(sets_of(engine, usable, alpha))
             lower, upper = np.fmin(lower, hulls[:, 0]), np.fmax(upper, hulls[:, 1])
         table = np.column_stack([t, single, adjusted, lower, upper])
     return pd.DataFrame(table, index=names[usable], columns=columns).reindex(names[positions])

@@ -49,7 +49,7 @@ def plot(engine: Engine, what: Any, kind: str | None, alpha: float, ax: Any) -> 
 
 
 def _accepted(engine: Engine, position: int, alpha: float) -> ConfidenceSet:
-    return intervals.one_set(engine, position, alpha) or ConfidenceSet(())
+    return intervals.sets_of(engine, [position], alpha)[0] or ConfidenceSet(())
 
 
 def _intervals(engine: Engine, positions: list[int], alpha: float, ax: Any) -> Any:

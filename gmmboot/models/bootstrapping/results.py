@@ -175,7 +175,8 @@ class BootstrapResults(Tabulated, Stored):
         -------
         DataFrame
             The lower limits in column 0, and the upper in column 1. For an inverted set that is
-            not one interval, they enclose it, with a warning; `conf_set` gives its pieces.
+            not one interval, they enclose it, with a warning; `conf_set` gives its pieces. Where
+            the search for a set fails they are NaN, with a warning.
         """
         alpha, engine = check_alpha(alpha), self._engine
         method = intervals.default(engine) if method is None else method
