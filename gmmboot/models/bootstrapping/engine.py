@@ -201,12 +201,14 @@ class Engine:
             return ""
         causes = "; ".join(f"in {count}, {failure.cause}" for failure, count in counts.items())
         note = f"{sum(counts.values())} of {len(failures)} draws failed and are left out: {causes}."
+        if self.method.world is None:
+            return note
         rare = self._rare_columns()
         if rare and counts.keys() - {Failure.CONVERGENCE, Failure.HULL}:
             note += (
                 f" Few {self.unit.plural} have a value in {listing(rare)}, so draws can miss it."
             )
-        if self.method.world is not None and not self.method.zero_jacobian:
+        if not self.method.zero_jacobian:
             note += " The methods 'wild' and 'multiplier' keep every row in every draw."
         return note
 
