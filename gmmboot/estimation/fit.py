@@ -13,7 +13,7 @@ from gmmboot.estimation.gmm import Estimator, GMMEstimator
 from gmmboot.estimation.linalg import inverse_root, whitener
 from gmmboot.estimation.objectives import Weighted
 from gmmboot.estimation.problem import Estimate, Failure, Problem, record
-from gmmboot.estimation.samples import KernelSample, MultiwaySample
+from gmmboot.estimation.samples import KernelSample, MultiwaySample, Sample
 from gmmboot.estimation.solver import Objective, Solution
 from gmmboot.estimation.spread import Homoskedastic, Robust
 from gmmboot.moments.fields import Field
@@ -131,10 +131,13 @@ class Fit:
     @cached_property
     def moment_covariance(self) -> Array:
         """S at the estimate, over the units."""
+        return self.moment_covariance_over(self.problem.units)
+
+    def moment_covariance_over(self, sample: Sample) -> Array:
         kind = Homoskedastic if self.errors.homoskedastic else Robust
         problem = self.problem
-        if problem.units is not problem.sample:
-            problem = replace(problem, sample=problem.units)
+        if sample is not problem.sample:
+            problem = replace(problem, sample=sample)
         return kind(problem, self.rows, self.errors.centring).matrix()
 
     def influence(self) -> Field:

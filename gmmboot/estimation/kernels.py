@@ -44,7 +44,7 @@ class Kernel:
 
     def block_length(self, maxlags: float) -> int:
         """The block length whose variance estimate is as noisy as this kernel's."""
-        return max(round((maxlags + self.shift) * self.mass / KERNELS["bartlett"].mass), 1)
+        return as_noisy_block((maxlags + self.shift) * self.mass)
 
     def automatic_lags(self, moments: Array) -> int:
         """Andrews' AR(1) plug-in rule for (q, rows) moments.
@@ -74,3 +74,8 @@ KERNELS = {
     "parzen": Kernel(_parzen, 2, 2.6614, 151 / 280, 1),
     "qs": Kernel(_quadratic_spectral, 2, 1.3221, 1.0, 0),
 }
+
+
+def as_noisy_block(squares: float) -> int:
+    """The block length as noisy as lag weights whose squares, on both sides, sum to this."""
+    return max(round(squares / KERNELS["bartlett"].mass), 1)

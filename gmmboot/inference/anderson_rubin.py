@@ -98,9 +98,8 @@ class AndersonRubin:
         n, q = self._fit.size[0], self._fit.problem.system.n_moments
         return (n - q) / self.df * value / (n - value) if self._is_f else value
 
-    def _replicates(self, params: Array, restriction: Restriction, repeated: bool) -> Array:
-        assert self._multipliers is not None
-        problem, source = self._problem, self._multipliers
+    def _replicates(self, params: Array, restriction: Restriction, source: Multipliers) -> Array:
+        problem = self._problem
         rows = problem.system.at(params)
         free = scipy.linalg.null_space(restriction.at(params).jacobian[0])
         spread = self._estimator.spread(problem, params)
@@ -116,27 +115,27 @@ class AndersonRubin:
         elif self._estimator.homoskedastic:
             statistic = partial(_with_fixed_cov, nuisance, self._fit.size[0] * spread.matrix())
         task = Studentised.of(self._fit, source.unit, source.draws, field, False, statistic)
-        return np.asarray(
-            self._scaled(task.run(source.runner.repeated if repeated else source.runner))
-        )
+        return np.asarray(self._scaled(task.run(source.runner)))
 
-    def _compare(self, target: Array | float, repeated: bool = False) -> tuple[float, Array | None]:
+    def _compare(
+        self, target: Array | float, source: Multipliers | None
+    ) -> tuple[float, Array | None]:
         restriction = self._restriction.moved_to(target)
         params, value = self._minimum(restriction)
-        if self._multipliers is None:
+        if source is None:
             return float(self._scaled(value)), None
         if np.isnan(value):
-            return np.nan, np.full(self._multipliers.draws.reps, np.nan)
-        return float(self._scaled(value)), self._replicates(params, restriction, repeated)
+            return np.nan, np.full(source.draws.reps, np.nan)
+        return float(self._scaled(value)), self._replicates(params, restriction, source)
 
     def test(self) -> TestResult:
-        value, replicates = self._compare(self._restriction.target)
+        source = self._multipliers
+        value, replicates = self._compare(self._restriction.target, source)
         name = (
             "Anderson-Rubin test" if self._fit.problem.system.is_linear else "Stock-Wright S test"
         )
         test = asymptotic(name, value, self.df, self._law, NO_STATISTIC)
-        if self._multipliers is not None and replicates is not None:
-            source = self._multipliers
+        if source is not None and replicates is not None:
             test = bootstrapped(test, source.label, replicates, source.draws.exhaustive)
         return replace(test, _inverter=self.conf_set) if len(self._restriction) == 1 else test
 
@@ -147,18 +146,20 @@ class AndersonRubin:
         return [*near, *data_landmarks(self._fit, self._tested)]
 
     def conf_set(self, alpha: float) -> ConfidenceSet:
-        critical = self._law.isf(alpha)
+        critical, source = self._law.isf(alpha), self._multipliers
+        if source is not None:
+            source = replace(source, runner=source.runner.repeated)
 
         def margin(target: float) -> float:
-            value, replicates = self._compare(target, repeated=True)
-            if self._multipliers is None or replicates is None:
+            value, replicates = self._compare(target, source)
+            if source is None or replicates is None:
                 return critical - value
-            return Tail(replicates, self._multipliers.draws.exhaustive).margin(value, alpha)
+            return Tail(replicates, source.draws.exhaustive).margin(value, alpha)
 
         with np.errstate(all="ignore"):
             centre = float(self._tested.true_at(self._fit.params).target[0])
             scale = standard_errors(contrast(self._fit, self._tested)[1])[0, 0]
-            landmarks, smooth = self._landmarks(centre, scale), self._multipliers is None
+            landmarks, smooth = self._landmarks(centre, scale), source is None
             return invert(margin, centre, scale, FINE, landmarks, smooth=smooth)
 
 

@@ -16,7 +16,7 @@ from gmmboot.estimation.constraints import Restriction
 from gmmboot.estimation.fit import Fit, standard_errors
 from gmmboot.estimation.gel import GELEstimator
 from gmmboot.estimation.problem import Failure, record
-from gmmboot.estimation.spread import Homoskedastic, Robust
+from gmmboot.estimation.spread import Robust
 from gmmboot.inference import statistics
 from gmmboot.inference.statistics import STUDENTISERS, Estimates
 from gmmboot.resampling.draws import Draws
@@ -265,8 +265,7 @@ class ScoreBootstrap(Linearised):
             observed = self._observed(kind, restriction)
             if continuous or isinstance(fit.estimator, GELEstimator):
                 # These objectives take S at the restricted estimate, so the draws must too.
-                own = Homoskedastic if fit.errors.homoskedastic else Robust
-                weighting = own(fit.problem, null.rows, fit.errors.centring).matrix()
+                weighting = null.moment_covariance_over(fit.problem.sample)
                 statistic = partial(_fixed_cov, fit.size[0] * sandwich(loadings, weighting))
             else:
                 statistic = partial(_fixed_form, statistics.limiting_form(kind, fit, restriction))

@@ -28,6 +28,10 @@ class Tail:
     def valid(self) -> Array:
         return self.replicates[~np.isnan(self.replicates)]
 
+    @property
+    def mostly_failed(self) -> bool:
+        return 2 * len(self.valid) < len(self.replicates)
+
     def _lowered(self, statistic: float) -> float:
         """A replicate that equals the statistic but for rounding counts as a tie."""
         if np.isinf(statistic):
@@ -56,7 +60,7 @@ class Tail:
 
         If most draws failed it is NaN, unless no values of theirs could make the test reject.
         """
-        if 2 * len(self.valid) >= len(self.replicates):
+        if not self.mostly_failed:
             return self.critical_value(alpha) - self._lowered(statistic)
         least = Tail(np.where(np.isnan(self.replicates), 0.0, self.replicates), self.exhaustive)
         margin = least.margin(statistic, alpha)

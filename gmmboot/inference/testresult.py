@@ -167,7 +167,7 @@ def bootstrapped(
     replicates.flags.writeable = False
     probability = pvalue(base.statistic, replicates, base.alternative, exhaustive)
     reason, failed = base.reason if np.isnan(probability) else "", np.isnan(replicates).sum()
-    if 2 * failed > len(replicates) and not np.isnan(base.statistic):
+    if Tail(replicates).mostly_failed and not np.isnan(base.statistic):
         probability = np.nan
         reason = (
             f"The statistic could not be computed in {failed} of {len(replicates)} draws: a "

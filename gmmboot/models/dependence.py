@@ -55,9 +55,13 @@ class Dependence:
     def is_time_series(self) -> bool:
         return bool(self.kernel or self.block_length)
 
+    @property
+    def is_multiway(self) -> bool:
+        return len(self.clusters) > 1
+
     def sample(self, sizes: Columns, corrected: bool = False) -> Sample:
         n_rows = sizes.values.shape[1]
-        if len(self.clusters) > 1:
+        if self.is_multiway:
             return MultiwaySample(sizes, self.clusters, corrected)
         if self.clusters:
             return ClusterSample(np.ones((1, self.clusters[0].max() + 1)), sizes, self.clusters[0])
@@ -73,7 +77,7 @@ class Dependence:
 
     def problem(self, system: MomentSystem, errors: Errors) -> Problem:
         sample = self.sample(system.sizes)
-        corrected = len(self.clusters) > 1 and bool(errors.correction)
+        corrected = self.is_multiway and bool(errors.correction)
         return Problem(system, sample, self.sample(system.sizes, True) if corrected else sample)
 
     def describe(self) -> str:

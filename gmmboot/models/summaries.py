@@ -203,7 +203,7 @@ def _bootstrap_notes(engine: Engine, test: TestResult, alpha: float) -> list[str
     if engine.no_coefficients:
         return notes if engine.fitted.no_inference else [*notes, engine.no_coefficients]
 
-    multiway = len(plan.dependence.clusters) > 1
+    multiway = plan.dependence.is_multiway
     if method.assumes_correct_model and np.fmin(test.pvalue, test.pvalue_asymptotic) <= 0.05:
         notes.append(
             f"J rejects at 5%{'' if test.pvalue <= 0.05 else ' asymptotically'}, and "

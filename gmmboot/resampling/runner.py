@@ -79,7 +79,7 @@ class Runner:
     @contextmanager
     def counting(self, total: int, unit: str) -> Iterator[Callable[[int], None]]:
         """Gives a function to call with the number done, which shows a bar if one is wanted."""
-        began, bar = time.monotonic(), None
+        began, bar, stack = time.monotonic(), None, ExitStack()
 
         def show(done: int) -> None:
             nonlocal bar
@@ -90,7 +90,7 @@ class Runner:
             if bar is not None:
                 bar.update(done - bar.n)
 
-        with ExitStack() as stack:
+        with stack:
             yield show
 
     def _wants_bar(self, seconds: float) -> bool:

@@ -52,7 +52,7 @@ def choose(fitted: Fitted, unit: Unit) -> Choice:
     # An inefficient J is not studentised, and with few clusters signs make its tail too thin.
     unstudentised = len(dependence.clusters) == 1 and fit.j_df > 0 and not fit.efficient
     by_wild = Choice("wild", "wild", "normal" if unstudentised else "")
-    if wild and (len(dependence.clusters) > 1 or not fit.j_df):
+    if wild and (dependence.is_multiway or not fit.j_df):
         return by_wild
     if wild and not fit.errors.misspecified:
         weak = any(stage.rank_f < STRONG_F for stage in first_stages(fitted).values())

@@ -100,14 +100,14 @@ class Engine:
     @property
     def no_spread(self) -> str:
         """Why the replicates do not vary as the estimates do, if they do not."""
-        if len(self.plan.dependence.clusters) > 1:
+        if self.plan.dependence.is_multiway:
             return ONE_DIMENSION
         return OTHER_KERNEL if self.method.world and has_other_kernel(self.fitted.fit) else ""
 
     @property
     def _unstudentised(self) -> str:
         """Why J, LR and score have no p-value, if they need the spread that the draws lack."""
-        multiway = len(self.plan.dependence.clusters) > 1
+        multiway = self.plan.dependence.is_multiway
         return NOT_STUDENTISED if multiway and not self.fitted.fit.efficient else ""
 
     @property

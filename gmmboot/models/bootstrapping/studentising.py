@@ -10,7 +10,7 @@ import numpy as np
 from gmmboot.errors import EstimationError, GMMBootError
 from gmmboot.estimation.fit import Fit
 from gmmboot.estimation.gmm import GMMEstimator
-from gmmboot.estimation.kernels import KERNELS
+from gmmboot.estimation.kernels import KERNELS, as_noisy_block
 from gmmboot.estimation.problem import Failure
 from gmmboot.estimation.samples import KernelSample, Sample
 from gmmboot.models.dependence import (
@@ -65,7 +65,7 @@ def _as_noisy(dependence: Dependence) -> int:
     weights = dependence.lag_weights
     if weights is None:
         return KERNELS[dependence.kernel].block_length(dependence.maxlags or 0)
-    return max(round((2 * weights @ weights - weights[0] ** 2) / KERNELS["bartlett"].mass), 1)
+    return as_noisy_block(2 * weights @ weights - weights[0] ** 2)
 
 
 def _is_same(one: Dependence, other: Dependence) -> bool:
